@@ -1,0 +1,339 @@
+/* Grants: giving rights, breaking them, and the holders' answers. */
+#include <assert.h>
+
+#include "oplock/internal.h"
+
+static uint64_t key_code(const struct oplock_key *key)
+{
+	return hash_more(hash_more(key->client, key->chosen[0]), key->chosen[1]);
+}
+
+struct oplock_grant *oplock_find(const struct oplock_file *file, const struct oplock_key *key)
+{
+	hash_each_match(at, &file->grants, key_code(key)) {
+		struct oplock_grant *grant = container_of(at, struct oplock_grant, by_key);
+
+		if (key_owns(key, grant))
+			return grant;
+	}
+	return NULL;
+}
+
+void oplock_attach(struct oplock_file *file, struct oplock_grant *grant)
+{
+	assert(grant->key.client && !oplock_find(file, &grant->key));
+	grant->file = file;
+	grant->sequence = ++file->env->last_sequence;
+	hash_insert(&file->grants, &grant->by_key, key_code(&grant->key));
+}
+
+bool oplock_detach_if_idle(struct oplock_grant *grant)
+{
+	if (grant->opens || grant->held)
+		return false;
+	hash_remove(&grant->file->grants, &grant->by_key);
+	return true;
+}
+
+/* Ends any break, and leaves the grant steady with these rights. */
+static void hold(struct oplock_grant *grant, unsigned rights)
+{
+	struct oplock_file *file = grant->file;
+
+	file->holders[grant->kind] += (rights != 0) - (grant->held != 0);
+	file->handle_holders += !!(rights & CACHE_H) - !!(grant->held & CACHE_H);
+	grant->sequence = ++file->env->last_sequence;
+	if (rights & ~grant->held & CACHE_W) {
+		file->writer = grant;
+		grant->writing_since = grant->sequence;
+	} else if (grant->held & ~rights & CACHE_W) {
+		file->writer = NULL;
+		file->sizes_answered = file->sizes_asked;
+	}
+	grant->held = grant->offered = grant->target = grant->broken_from = rights;
+	grant->state = GRANT_STEADY;
+	list_remove(&grant->link);
+	if (rights)
+		list_append(&file->steady, &grant->link);
+}
+
+/* The most of `rights` that this kind of holder can have. */
+static unsigned holdable(enum holder_kind kind, unsigned rights)
+{
+	if (!(rights & CACHE_R))
+		return CACHE_NONE;
+	if (!(rights & CACHE_W) && !holder_rules[kind].by_steps)
+		return CACHE_R;
+	return rights & CACHE_BATCH;
+}
+
+static void send_break(struct oplock_grant *grant, unsigned to, const char *cause)
+{
+	struct oplock_env *env = grant->file->env;
+	struct oplock_notice notice = {
+		.kind = NOTICE_BREAK,
+		.from = grant->held,
+		.to = to,
+		.needs_answer = grant->held != CACHE_R || holder_rules[grant->kind].confirms,
+	};
+
+	if (notice.needs_answer) {
+		grant->state = GRANT_BREAKING;
+		grant->offered = to;
+		grant->sequence = ++env->last_sequence;
+		grant->deadline_ms = env->now_ms + env->break_timeout_ms;
+		list_move_to_end(&grant->file->breaking, &grant->link);
+	} else {
+		hold(grant, to);
+	}
+	notice.sequence = grant->sequence;
+	env->notify(grant, &notice, cause);
+}
+
+/* A holder has one notice at a time: a deeper break only lowers the target of the next. */
+static void lower(struct oplock_grant *grant, unsigned keep, const char *cause)
+{
+	grant->target = holdable(grant->kind, grant->target & keep);
+	if (grant->state == GRANT_STEADY && grant->target != grant->held)
+		send_break(grant, grant->target, cause);
+}
+
+static void apply_rule(struct oplock_grant *grant, enum oplock_op op, const struct oplock_key *key)
+{
+	struct break_rule rule = op_rules[op].holder[grant->kind];
+	bool spared = key_owns(key, grant) &&
+		      !(op == OP_WRITE && grant->target == CACHE_R &&
+			grant->state == GRANT_STEADY && holder_rules[grant->kind].own_write_breaks);
+
+	if (!spared && (grant->held & rule.conflicts))
+		lower(grant, rule.keeps, op_rules[op].name);
+}
+
+void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struct oplock_key *key)
+{
+	unsigned at_stake = 0;
+
+	if (file->writer) { /* and so the only holder */
+		apply_rule(file->writer, op, key);
+		return;
+	}
+	for (int kind = 0; kind < HOLDER_KINDS; kind++)
+		at_stake |= file->holders[kind] ? op_rules[op].holder[kind].conflicts : 0;
+	if (!(at_stake & (CACHE_R | (file->handle_holders ? CACHE_H : 0))))
+		return;
+	list_each(at, &file->breaking)
+		apply_rule(container_of(at, struct oplock_grant, link), op, key);
+	list_each_safe(at, &file->steady)
+		apply_rule(container_of(at, struct oplock_grant, link), op, key);
+}
+
+bool grants_hold_up(const struct oplock_ticket *ticket)
+{
+	const struct op_rules *op = &op_rules[ticket->acts_as];
+
+	if (ticket->op == OP_AWAIT_BREAKS)
+		return !list_empty(&ticket->file->breaking);
+	list_each(at, &ticket->file->breaking) {
+		const struct oplock_grant *grant = container_of(at, struct oplock_grant, link);
+		/* One that already waits goes on waiting through the follow-up breaks. */
+		unsigned rights = ticket->state == TICKET_OUT ? grant->held : grant->broken_from;
+
+		if (!key_owns(&ticket->key, grant) &&
+		    (rights & op->holder[grant->kind].conflicts) &&
+		    ((rights & op->waits_for) || holder_rules[grant->kind].confirms))
+			return true;
+	}
+	return false;
+}
+
+static bool must_ask_writer(const struct oplock_ticket *ticket)
+{
+	const struct oplock_grant *writer = ticket->file->writer;
+
+	return ticket->op == OP_STAT && writer && holder_rules[writer->kind].reports_size &&
+	       !key_owns(&ticket->key, writer);
+}
+
+bool grants_owe_size(const struct oplock_ticket *ticket)
+{
+	return must_ask_writer(ticket) && ticket->file->sizes_answered < ticket->answer_needed;
+}
+
+static void send_size_question(struct oplock_file *file)
+{
+	struct oplock_grant *writer = file->writer;
+	struct oplock_notice notice = {
+		.kind = NOTICE_ASK_SIZE,
+		.from = writer->held,
+		.to = writer->held,
+		.needs_answer = true,
+		.sequence = writer->sequence,
+	};
+
+	file->sizes_asked++;
+	file->size_deadline_ms = file->env->now_ms + file->env->break_timeout_ms;
+	file->env->notify(writer, &notice, op_rules[OP_STAT].name);
+}
+
+/* Only a question sent after the stat arrived will do: an earlier answer may predate a write. */
+void grants_ask_size(struct oplock_ticket *ticket)
+{
+	struct oplock_file *file = ticket->file;
+
+	if (!must_ask_writer(ticket))
+		return;
+	if (!ticket->answer_needed)
+		ticket->answer_needed = file->sizes_asked + 1;
+	if (grants_owe_size(ticket) && file->sizes_answered == file->sizes_asked)
+		send_size_question(file);
+}
+
+bool oplock_size_answered(struct oplock_grant *grant)
+{
+	struct oplock_file *file = grant->file;
+
+	if (file->writer != grant || file->sizes_answered == file->sizes_asked)
+		return false;
+	file->sizes_answered = file->sizes_asked;
+	queue_serve_next(file);
+	return true;
+}
+
+static unsigned count_others(const struct oplock_grant *grant, enum holder_kind kind)
+{
+	return grant->file->holders[kind] - (grant->kind == kind && grant->held);
+}
+
+/* What the other opens and grants of the file leave room for. */
+static unsigned room_beside_others(const struct oplock_grant *grant)
+{
+	const struct oplock_file *file = grant->file;
+	unsigned room = CACHE_BATCH, others = 0;
+
+	for (int kind = 0; kind < HOLDER_KINDS; kind++)
+		others += count_others(grant, kind);
+	if (file->writer && file->writer != grant)
+		return CACHE_NONE;
+	if (file->is_directory && !holder_rules[grant->kind].on_directories)
+		return CACHE_NONE;
+	if (others || file->data_opens > grant->data_opens || file->is_directory)
+		room &= ~CACHE_W;
+	/* [MS-FSA] 2.1.5.18.2: level 2 oplocks and handle leases do not mix. */
+	if (count_others(grant, HOLDER_OPLOCK))
+		room &= ~CACHE_H;
+	if (grant->kind == HOLDER_OPLOCK && file->handle_holders && !file->writer)
+		return CACHE_NONE;
+	return room;
+}
+
+/* What the changes under way, other than the ticket's own, would not take back. */
+static unsigned room_beside_changes(const struct oplock_grant *grant,
+				    const struct oplock_ticket *ticket, unsigned rights)
+{
+	for (enum oplock_op op = 0; grant->file->changes && op < OP_COUNT; op++) {
+		struct break_rule rule = op_rules[op].holder[grant->kind];
+		unsigned own = ticket->begun && ticket->op == op;
+
+		if (grant->file->changes_by_op[op] > own && (rights & rule.conflicts))
+			rights &= rule.keeps;
+	}
+	return rights;
+}
+
+void oplock_request(struct oplock_grant *grant, const struct oplock_ticket *ticket, unsigned wanted)
+{
+	const struct list *queue = &grant->file->queue;
+	unsigned rights;
+
+	if (grant->state != GRANT_STEADY || !(list_empty(queue) || queue->next == &ticket->link))
+		return;
+	wanted = holdable(grant->kind, wanted);
+	rights = room_beside_changes(grant, ticket, wanted & room_beside_others(grant));
+	rights = holdable(grant->kind, rights);
+	/* Rights that are held change only to a superset, and only if all of it can be had. */
+	if (grant->held && (rights != wanted || (grant->held & ~rights)))
+		return;
+	if (rights != grant->held)
+		hold(grant, rights);
+}
+
+enum status oplock_check_acknowledgement(const struct oplock_grant *grant, uint64_t sequence,
+					 unsigned keep)
+{
+	if (grant->state != GRANT_BREAKING || (sequence && sequence != grant->sequence))
+		return ST_NO_BREAK;
+	return (keep & ~grant->offered) || keep != holdable(grant->kind, keep) ? ST_INVALID : ST_OK;
+}
+
+enum status oplock_acknowledge(struct oplock_grant *grant, uint64_t sequence, unsigned keep)
+{
+	unsigned target = holdable(grant->kind, grant->target & keep), from = grant->broken_from;
+	enum status st = oplock_check_acknowledgement(grant, sequence, keep);
+
+	if (st != ST_OK)
+		return st;
+	hold(grant, keep);
+	if (target != keep) {
+		bool one_step = holder_rules[grant->kind].by_steps && keep != CACHE_R;
+
+		grant->target = target;
+		grant->broken_from = from;
+		send_break(grant, one_step ? target | CACHE_R : target, "deeper-break");
+	}
+	queue_serve_next(grant->file);
+	return ST_OK;
+}
+
+enum status oplock_acknowledge_closing(struct oplock_grant *grant, uint64_t sequence)
+{
+	if (oplock_check_acknowledgement(grant, sequence, CACHE_NONE) != ST_OK ||
+	    !(grant->held & CACHE_H))
+		return oplock_acknowledge(grant, sequence, CACHE_NONE);
+	grant->state = GRANT_CLOSING;
+	grant->offered = grant->target = CACHE_NONE;
+	return ST_OK;
+}
+
+void oplock_recall(struct oplock_grant *grant, unsigned keep, const char *cause)
+{
+	lower(grant, keep, cause);
+}
+
+void oplock_revoke(struct oplock_grant *grant, const char *cause)
+{
+	struct oplock_notice notice = { .kind = NOTICE_REVOKED, .from = grant->held };
+
+	if (!grant->held)
+		return;
+	hold(grant, CACHE_NONE);
+	notice.sequence = grant->sequence;
+	grant->file->env->notify(grant, &notice, cause);
+	queue_serve_next(grant->file);
+}
+
+void grant_give_up(struct oplock_grant *grant)
+{
+	if (grant->held && (!grant->outlives_opens || grant->state == GRANT_CLOSING))
+		hold(grant, CACHE_NONE);
+}
+
+bool oplock_awaits_answers(const struct oplock_file *file)
+{
+	return !list_empty(&file->breaking) || file->sizes_answered != file->sizes_asked;
+}
+
+void oplock_each_overdue(struct oplock_file *file, void (*late)(struct oplock_grant *grant))
+{
+	uint64_t now_ms = file->env->now_ms;
+
+	if (file->sizes_answered != file->sizes_asked && file->size_deadline_ms <= now_ms) {
+		late(file->writer);
+		return;
+	}
+	list_each_safe(at, &file->breaking) {
+		struct oplock_grant *grant = container_of(at, struct oplock_grant, link);
+
+		if (grant->deadline_ms <= now_ms)
+			late(grant);
+	}
+}

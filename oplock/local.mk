@@ -1,0 +1,12 @@
+noinst_LTLIBRARIES += oplock/liboplock.la
+
+oplock_liboplock_la_SOURCES = \
+	oplock/grant.c \
+	oplock/internal.h \
+	oplock/oplock.h \
+	oplock/queue.c \
+	oplock/rules.c \
+	oplock/rules.h \
+	oplock/sharemode.c \
+	oplock/sharemode.h \
+	oplock/types.h

@@ -1,0 +1,56 @@
+/* What each operation takes from each kind of holder. docs/oplocks.md has the same in prose. */
+#ifndef OPLOCK_RULES_H
+#define OPLOCK_RULES_H
+
+#include "oplock/types.h"
+
+enum oplock_op {
+	OP_OPEN_ATTRIBUTES,
+	OP_OPEN_DATA,
+	OP_OVERWRITE,
+	OP_READ,
+	OP_WRITE,      /* also resize, allocate and punch */
+	OP_WRITE_BACK, /* of data kept under W */
+	OP_RENAME,
+	OP_UNLINK,	   /* also being replaced by a rename, and being marked for deletion */
+	OP_RENAME_PARENT,  /* of a directory above the file */
+	OP_SET_ATTRIBUTES, /* mode, times, xattrs, link count */
+	OP_CHANGE_ENTRIES,
+	OP_STAT,
+	OP_AWAIT_BREAKS,
+	/* What an operation becomes while share modes refuse it. Callers do not use these. */
+	OP_REFUSED_OPEN,
+	OP_REFUSED_OVERWRITE,
+	OP_REFUSED_RENAME,
+	OP_COUNT,
+};
+
+/* A holder that has any right in `conflicts` is left with at most `keeps`. */
+struct break_rule {
+	uint8_t conflicts, keeps;
+};
+
+struct op_rules {
+	const char *name;
+	struct break_rule holder[HOLDER_KINDS];
+	uint8_t waits_for; /* it waits for a holder that had one of these, or that confirms */
+	bool changes;	   /* nothing that it would break is granted until it ends */
+	enum oplock_op when_refused;
+};
+
+struct holder_rules {
+	const char *name;
+	bool confirms; /* answers even the loss of R alone, and the operation waits for that */
+	bool by_steps; /* may hold RH, and keeps R until it has given up W and H */
+	bool own_write_breaks; /* loses R alone to a write under its own key */
+	bool reports_size;     /* is asked for the size of what it keeps under W */
+	bool on_directories;
+};
+
+extern const struct op_rules op_rules[OP_COUNT];
+extern const struct holder_rules holder_rules[HOLDER_KINDS];
+
+/* "none", "level2", "level1", "batch", or "read-handle", which only a lease can be. */
+const char *rights_name(unsigned rights);
+
+#endif

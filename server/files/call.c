@@ -1,0 +1,271 @@
+/* A call's way through the core: entering, claiming files, beginning, and leaving. */
+#include <assert.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "server/files/internal.h"
+
+struct files_call *files_call_new(struct files *files, struct job *job, struct files_client *client,
+				  struct share_access access, const uint64_t key[2])
+{
+	struct files_call *call = calloc(1, sizeof(*call));
+
+	if (!call)
+		return NULL;
+	call->files = files;
+	call->job = job;
+	call->client = client;
+	call->access = access;
+	if (client) {
+		atomic_fetch_add(&client->calls, 1);
+		atomic_fetch_add(&files->calls, 1);
+	}
+	if (client && key)
+		call->key = (struct oplock_key){ client->info.id, { key[0], key[1] } };
+	return call;
+}
+
+static void drop_claim(struct files_call *call, struct claim *claim)
+{
+	struct node *node = claim->node;
+
+	if (!node)
+		return;
+	shard_lock(node->shard);
+	if (claim->ticket.begun && claim->ticket.op == OP_WRITE_BACK)
+		node->shard->last_write_back = atomic_fetch_add(&call->files->write_backs, 1) + 1;
+	oplock_end(&claim->ticket);
+	shard_unlock(node->shard);
+	claim->node = NULL;
+	node_put(node, call->job->may_block);
+}
+
+static void drop_claims(struct files_call *call)
+{
+	for (int i = 0; i < MOST_CLAIMS; i++)
+		drop_claim(call, &call->claims[i]);
+	if (call->renames_directory) {
+		atomic_fetch_add(&call->files->directory_renames_done, 1);
+		atomic_fetch_sub(&call->files->directory_renames, 1);
+		call->renames_directory = false;
+	}
+}
+
+void files_call_free(struct files_call *call)
+{
+	if (!call)
+		return;
+	call->job->may_block = false;
+	drop_claims(call);
+	if (call->doomed)
+		link_delete_later(call->doomed);
+	free(call->spare_node);
+	free(call);
+}
+
+static struct share *share_in_use(const struct files_call *call)
+{
+	return call->doomed ? call->doomed->doomed_in : call->access.share;
+}
+
+enum status call_check(const struct files_call *call, enum call_needs needs)
+{
+	const struct share *share = share_in_use(call);
+
+	if (!share)
+		return ST_NO_SHARE;
+	if ((needs & NEEDS_WRITE) && !call->access.may_write)
+		return share->config->read_only ? ST_READ_ONLY : ST_DENIED;
+	return (needs & NEEDS_WORKER) && !call->job->may_block ? ST_WOULD_BLOCK : ST_OK;
+}
+
+enum status call_enter(struct files_call *call, enum call_needs needs)
+{
+	const struct share *share = share_in_use(call);
+	enum status st = call_check(call, needs);
+
+	if (st != ST_OK)
+		return st;
+	st = vfs_act_as(share->identity);
+	call->has_identity = st == ST_OK && share->identity;
+	return st;
+}
+
+enum status call_leave(struct files_call *call, enum status st)
+{
+	if (call->has_identity)
+		vfs_act_as_daemon();
+	call->has_identity = false;
+	if (st == ST_PARKED && !call->doomed && atomic_load(&call->job->cancelled))
+		st = ST_CANCELLED;
+	if (st != ST_PARKED && st != ST_WOULD_BLOCK)
+		drop_claims(call);
+	/* A read that began on the loop begins again on the worker. */
+	for (int i = 0; st == ST_WOULD_BLOCK && i < MOST_CLAIMS; i++)
+		if (call->claims[i].ticket.begun)
+			drop_claim(call, &call->claims[i]);
+	return st;
+}
+
+struct gate *gate_of(struct files *files, const struct vfs_place *place)
+{
+	uint64_t code =
+		hash_more(place->parent_id.inode, hash_bytes(place->name, strlen(place->name)));
+
+	return &files->gates[code % GATE_COUNT];
+}
+
+enum status call_resolve(struct files_call *call, const struct file_name *name,
+			 struct vfs_place *place)
+{
+	enum status st = vfs_resolve(share_in_use(call)->export, name, call->job->may_block, place);
+	struct gate *gate;
+
+	if (st != ST_OK || !place->exists)
+		return st;
+	gate = gate_of(call->files, place);
+	if (atomic_load(&gate->creating) == 0)
+		return ST_OK;
+	if (!call->job->may_block) {
+		vfs_release(place);
+		return ST_WOULD_BLOCK;
+	}
+	pthread_mutex_lock(&gate->lock);
+	pthread_mutex_unlock(&gate->lock);
+	return ST_OK;
+}
+
+void call_wake(struct oplock_ticket *ticket)
+{
+	job_wake(container_of(ticket, struct claim, ticket)->job);
+}
+
+struct claim *call_find_claim(struct files_call *call, const struct file_id *id)
+{
+	for (int i = 0; i < MOST_CLAIMS; i++)
+		if (call->claims[i].node && file_id_equal(&call->claims[i].node->id, id))
+			return &call->claims[i];
+	return NULL;
+}
+
+static bool is_still_wanted(const struct claim *claim, const struct intent *intents, size_t count)
+{
+	for (size_t i = 0; i < count; i++)
+		if (file_id_equal(&claim->node->id, intents[i].id))
+			return !claim->ticket.begun && claim->ticket.op == intents[i].op;
+	return false;
+}
+
+static enum status add_claim(struct files_call *call, const struct intent *intent)
+{
+	struct claim *claim = call->claims;
+
+	while (claim->node)
+		claim++;
+	claim->node = node_get(call->files, intent->id, intent->is_directory, &call->spare_node);
+	if (!claim->node)
+		return ST_NO_MEMORY;
+	claim->job = call->job;
+	claim->ticket = (struct oplock_ticket){
+		.file = &claim->node->core,
+		.op = intent->op,
+		.key = intent->handle ? intent->handle->key : call->key,
+		.mode = intent->mode,
+		.write_back_sequence = intent->write_back_sequence,
+		.alone = intent->alone,
+	};
+	return ST_OK;
+}
+
+enum status call_claim(struct files_call *call, const struct intent *intents, size_t count)
+{
+	enum status st = ST_OK;
+
+	assert(count <= MOST_CLAIMS);
+	for (int i = 0; i < MOST_CLAIMS; i++)
+		if (call->claims[i].node && !is_still_wanted(&call->claims[i], intents, count))
+			drop_claim(call, &call->claims[i]);
+	for (size_t i = 0; i < count && st == ST_OK; i++)
+		if (!call_find_claim(call, intents[i].id))
+			st = add_claim(call, &intents[i]);
+	return st;
+}
+
+/* Bit `i` of the set stands for shard `i`, which makes their order the order of locking. */
+static void each_shard(struct files *files, uint64_t set, void (*action)(struct shard *))
+{
+	_Static_assert(SHARD_COUNT <= 64, "the set has a bit for each shard");
+
+	for (; set; set &= set - 1)
+		action(&files->shards[__builtin_ctzll(set)]);
+}
+
+enum status call_begin(struct files_call *call, const struct intent *intents, size_t count)
+{
+	struct oplock_ticket *tickets[MOST_CLAIMS];
+	enum status st = call_claim(call, intents, count);
+	size_t ticket_count = 0;
+	uint64_t shards = 0;
+
+	if (st != ST_OK)
+		return st;
+	for (int i = 0; i < MOST_CLAIMS; i++) {
+		if (!call->claims[i].node)
+			continue;
+		tickets[ticket_count++] = &call->claims[i].ticket;
+		shards |= UINT64_C(1) << (call->claims[i].node->shard - call->files->shards);
+	}
+	each_shard(call->files, shards, shard_lock);
+	for (size_t i = 0; i < count; i++) {
+		const struct handle *handle = intents[i].handle;
+
+		if (handle && !handle->link)
+			st = ST_BAD_HANDLE;
+		else if (handle)
+			call_find_claim(call, intents[i].id)->ticket.in_turn =
+				handle->overwrite_is_pending;
+	}
+	if (st == ST_OK)
+		st = oplock_begin(tickets, ticket_count);
+	each_shard(call->files, shards, shard_unlock);
+	for (size_t i = 0; st == ST_SHARING_VIOLATION && i < ticket_count; i++)
+		if (close_lapsed_handles(node_of(tickets[i]->file)))
+			st = ST_RACED;
+	return st;
+}
+
+static void chore_done(struct job *job, enum status st)
+{
+	chore_free(container_of(job, struct chore, job));
+}
+
+struct chore *chore_new(struct files *files, struct share *share, enum status (*run)(struct job *),
+			void *context)
+{
+	struct chore *chore = calloc(1, sizeof(*chore));
+
+	if (!chore)
+		return NULL;
+	chore->call = files_call_new(files, &chore->job, NULL, (struct share_access){ share, true },
+				     NULL);
+	if (!chore->call) {
+		free(chore);
+		return NULL;
+	}
+	chore->job.loop = files->loop;
+	chore->job.workers = files->workers;
+	chore->job.run = run;
+	chore->job.done = chore_done;
+	chore->context = context;
+	atomic_fetch_add(&files->busy, 1);
+	return chore;
+}
+
+void chore_free(struct chore *chore)
+{
+	struct files *files = chore->call->files;
+
+	files_call_free(chore->call);
+	free(chore);
+	atomic_fetch_sub(&files->busy, 1);
+}

@@ -1,0 +1,246 @@
+/* Clients, their tables of handles, and their leases. */
+#include <stdlib.h>
+
+#include "server/files/internal.h"
+#include "util/clock.h"
+
+struct files_client *files_client_new(struct files *files, struct client_info *info)
+{
+	struct files_client *client = calloc(1, sizeof(*client));
+
+	if (!client)
+		return NULL;
+	info->id = atomic_fetch_add(&files->last_client_id, 1) + 1;
+	client->files = files;
+	client->info = *info;
+	client->since = clock_wall();
+	client->references = 1;
+	client->term = 1;
+	pthread_mutex_init(&client->lock, NULL);
+	list_init(&client->handles);
+	atomic_fetch_add(&files->busy, 1);
+
+	pthread_mutex_lock(&files->clients_lock);
+	list_append(&files->clients, &client->in_files);
+	pthread_mutex_unlock(&files->clients_lock);
+	if (events_wanted(files->events))
+		events_publish(files->events, "login", describe_client(client));
+	return client;
+}
+
+/* With the client's lock held, which it releases. */
+static void client_put_and_unlock(struct files_client *client)
+{
+	struct files *files = client->files;
+	bool unused = --client->references == 0;
+
+	pthread_mutex_unlock(&client->lock);
+	if (!unused)
+		return;
+	pthread_mutex_destroy(&client->lock);
+	free(client);
+	atomic_fetch_sub(&files->busy, 1);
+}
+
+struct handle *handle_new(struct files_client *client, enum status *why_not)
+{
+	struct handle *handle = NULL;
+
+	pthread_mutex_lock(&client->lock);
+	*why_not = ST_TOO_MANY_OPEN;
+	if (client->handle_count < client->files->config->opens_per_client) {
+		*why_not = ST_NO_MEMORY;
+		handle = calloc(1, sizeof(*handle));
+	}
+	if (handle) {
+		handle->client = client;
+		handle->references = 1;
+		client->references++;
+		client->handle_count++;
+	}
+	pthread_mutex_unlock(&client->lock);
+	return handle;
+}
+
+void handle_publish(struct handle *handle)
+{
+	struct files_client *client = handle->client;
+
+	pthread_mutex_lock(&client->lock);
+	handle->references++;
+	handle->listed = true;
+	hash_insert(&client->by_id, &handle->by_id, hash_number(handle->id));
+	list_append(&client->handles, &handle->in_client);
+	pthread_mutex_unlock(&client->lock);
+}
+
+struct handle *handle_get(struct files_client *client, uint64_t id)
+{
+	struct handle *handle = NULL;
+	struct hash_link *found;
+
+	pthread_mutex_lock(&client->lock);
+	found = hash_find(&client->by_id, hash_number(id));
+	if (found) {
+		handle = container_of(found, struct handle, by_id);
+		handle->references++;
+	}
+	pthread_mutex_unlock(&client->lock);
+	return handle;
+}
+
+void handle_ref(struct handle *handle)
+{
+	pthread_mutex_lock(&handle->client->lock);
+	handle->references++;
+	pthread_mutex_unlock(&handle->client->lock);
+}
+
+void handle_put(struct handle *handle, bool may_block)
+{
+	struct files_client *client = handle->client;
+	bool unused;
+
+	pthread_mutex_lock(&client->lock);
+	unused = --handle->references == 0;
+	if (unused) {
+		list_remove(&handle->in_client);
+		client->handle_count--;
+	}
+	pthread_mutex_unlock(&client->lock);
+	if (!unused)
+		return;
+	if (handle->node)
+		node_put(handle->node, may_block);
+	free(handle);
+	pthread_mutex_lock(&client->lock);
+	client_put_and_unlock(client);
+}
+
+void handle_withdraw(struct handle *handle)
+{
+	struct files_client *client = handle->client;
+
+	pthread_mutex_lock(&client->lock);
+	if (handle->listed) {
+		hash_remove(&client->by_id, &handle->by_id);
+		handle->references--; /* the caller has another */
+	}
+	handle->listed = false;
+	pthread_mutex_unlock(&client->lock);
+}
+
+/* Steps through the handles without keeping the lock, trading one reference for the next. */
+static struct handle *next_handle(struct files_client *client, struct handle *previous)
+{
+	struct handle *handle = NULL;
+	struct list *next;
+
+	pthread_mutex_lock(&client->lock);
+	next = previous ? previous->in_client.next : client->handles.next;
+	if (next != &client->handles) {
+		handle = container_of(next, struct handle, in_client);
+		handle->references++;
+	}
+	pthread_mutex_unlock(&client->lock);
+	if (previous)
+		handle_put(previous, false);
+	return handle;
+}
+
+static void set_lapsed(struct files_client *client, bool lapsed)
+{
+	atomic_fetch_add(&client->files->lapsed_clients, (unsigned)(lapsed - client->lapsed));
+	client->lapsed = lapsed;
+}
+
+void files_client_close_all(struct files_client *client)
+{
+	for (struct handle *handle = NULL; (handle = next_handle(client, handle));)
+		handle_abandon(handle);
+}
+
+void files_client_end(struct files_client *client)
+{
+	struct files *files = client->files;
+
+	files_client_close_all(client);
+	pthread_mutex_lock(&files->clients_lock);
+	list_remove(&client->in_files);
+	pthread_mutex_unlock(&files->clients_lock);
+	if (events_wanted(files->events))
+		events_publish(files->events, "logout", describe_client(client));
+	pthread_mutex_lock(&client->lock);
+	set_lapsed(client, false);
+	client_put_and_unlock(client);
+}
+
+bool client_may_cache(struct files_client *client, uint32_t *term)
+{
+	bool lapsed;
+
+	pthread_mutex_lock(&client->lock);
+	lapsed = client->lapsed;
+	*term = client->term;
+	pthread_mutex_unlock(&client->lock);
+	return !lapsed;
+}
+
+void client_mark_overdue(struct files_client *client, uint64_t until_ms)
+{
+	pthread_mutex_lock(&client->lock);
+	client->overdue_until_ms = until_ms;
+	pthread_mutex_unlock(&client->lock);
+}
+
+bool files_client_is_overdue(struct files_client *client)
+{
+	uint64_t until_ms;
+
+	pthread_mutex_lock(&client->lock);
+	until_ms = client->overdue_until_ms;
+	pthread_mutex_unlock(&client->lock);
+	return until_ms && clock_ms() < until_ms;
+}
+
+void files_client_lapse(struct files_client *client)
+{
+	pthread_mutex_lock(&client->lock);
+	set_lapsed(client, true);
+	client->term++;
+	pthread_mutex_unlock(&client->lock);
+
+	for (struct handle *handle = NULL; (handle = next_handle(client, handle));) {
+		shard_lock(handle->node->shard);
+		if (handle->link && handle->open.grant)
+			oplock_revoke(handle->open.grant, "lease-ended");
+		shard_unlock(handle->node->shard);
+	}
+	client_mark_overdue(client, 0);
+}
+
+uint32_t files_client_renew(struct files_client *client)
+{
+	uint32_t term;
+
+	pthread_mutex_lock(&client->lock);
+	set_lapsed(client, false);
+	term = client->term;
+	pthread_mutex_unlock(&client->lock);
+	return term;
+}
+
+bool files_client_trusts_cache(struct files_client *client)
+{
+	bool trusts = false;
+
+	for (struct handle *handle = NULL; (handle = next_handle(client, handle));) {
+		const struct oplock_grant *grant;
+
+		shard_lock(handle->node->shard);
+		grant = handle->link ? handle->open.grant : NULL;
+		trusts |= grant && grant->held && holder_rules[grant->kind].confirms;
+		shard_unlock(handle->node->shard);
+	}
+	return trusts;
+}

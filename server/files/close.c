@@ -1,0 +1,210 @@
+/* Closing, and Windows' form of deleting: a marked name goes at its last close. */
+#include <stdlib.h>
+
+#include "server/files/internal.h"
+#include "util/log.h"
+
+static void link_free_locked(struct link *link)
+{
+	list_remove(&link->in_node);
+	free(link);
+}
+
+/* Returns the link if it must now be deleted; it then has a reference to the node. */
+static struct link *close_locked(struct handle *handle)
+{
+	struct oplock_grant *grant = handle->open.grant;
+	struct link *link = handle->link;
+	struct node *node = handle->node;
+	bool doomed;
+
+	if (!link)
+		return NULL;
+	if (events_wanted(node->files->events))
+		events_publish(node->files->events, "close", describe_handle(handle));
+	if (handle->open.delete_on_close)
+		link->doomed_in = handle->share;
+	doomed = oplock_close(&node->core, &handle->open) && !link->gone;
+	list_remove(&handle->in_node);
+	handle->link = NULL;
+	if (grant && oplock_detach_if_idle(grant))
+		free(grant_of(grant));
+	if (doomed) {
+		node->references++;
+		return link;
+	}
+	if (link->core.opens == 0)
+		link_free_locked(link);
+	return NULL;
+}
+
+static struct link *close_now(struct handle *handle)
+{
+	struct link *doomed;
+
+	handle_withdraw(handle);
+	shard_lock(handle->node->shard);
+	doomed = close_locked(handle);
+	shard_unlock(handle->node->shard);
+	return doomed;
+}
+
+static void forget_doomed(struct link *link, bool may_block)
+{
+	struct node *node = link->node;
+
+	shard_lock(node->shard);
+	link_free_locked(link);
+	shard_unlock(node->shard);
+	node_put(node, may_block);
+}
+
+static enum status delete_doomed(struct files_call *call)
+{
+	enum status st = call_enter(call, NEEDS_WORKER);
+	struct vfs_place place;
+
+	if (st == ST_OK)
+		st = link_resolve(call, call->doomed->node, &call->doomed, &place);
+	if (st == ST_OK) {
+		/* The open that marked it has passed the share modes already. */
+		st = remove_place(call, &place, (struct share_mode){ 0 });
+		vfs_release(&place);
+	}
+	st = call_leave(call, st);
+	if (st == ST_PARKED || st == ST_WOULD_BLOCK || st == ST_RACED)
+		return st;
+	forget_doomed(call->doomed, call->job->may_block);
+	call->doomed = NULL;
+	return st == ST_STALE ? ST_OK : st;
+}
+
+static enum status run_deletion(struct job *job)
+{
+	struct files_call *call = container_of(job, struct chore, job)->call;
+	enum status st = delete_doomed(call);
+
+	if (st != ST_OK && !call->doomed)
+		log_warning("a file marked for deletion remains: %s", status_text(st));
+	return st;
+}
+
+void link_delete_later(struct link *link)
+{
+	struct chore *chore = chore_new(link->node->files, link->doomed_in, run_deletion, NULL);
+
+	if (!chore) {
+		log_warning("a file marked for deletion remains: %s", status_text(ST_NO_MEMORY));
+		forget_doomed(link, false);
+		return;
+	}
+	chore->call->doomed = link;
+	job_post(&chore->job);
+}
+
+void handle_abandon(struct handle *handle)
+{
+	struct link *doomed = close_now(handle);
+
+	if (doomed)
+		link_delete_later(doomed);
+}
+
+enum status handle_close(struct files_call *call, struct handle *handle)
+{
+	if (handle)
+		call->doomed = close_now(handle);
+	return call->doomed ? delete_doomed(call) : ST_OK;
+}
+
+bool handle_close_unless_trusted(struct files_call *call, struct handle *handle)
+{
+	struct oplock_grant *grant;
+	bool trusted;
+
+	shard_lock(handle->node->shard);
+	grant = handle->link ? handle->open.grant : NULL;
+	if (grant)
+		oplock_recall(grant, CACHE_NONE, "administrator");
+	trusted = grant && grant->held && holder_rules[grant->kind].confirms;
+	if (!trusted)
+		call->doomed = close_locked(handle);
+	shard_unlock(handle->node->shard);
+	if (!trusted)
+		handle_withdraw(handle);
+	return !trusted;
+}
+
+enum status files_close(struct files_call *call, uint64_t id)
+{
+	struct handle *handle;
+	enum status st;
+
+	if (call->doomed)
+		return handle_close(call, NULL);
+	handle = handle_get(call->client, id);
+	if (!handle)
+		return ST_BAD_HANDLE;
+	st = handle_close(call, handle);
+	handle_put(handle, call->job->may_block);
+	return st;
+}
+
+static struct handle *find_lapsed_handle(struct node *node)
+{
+	struct handle *found = NULL;
+	uint32_t term;
+
+	shard_lock(node->shard);
+	for (struct list *at = node->handles.next; !found && at != &node->handles; at = at->next) {
+		struct handle *handle = container_of(at, struct handle, in_node);
+
+		if (handle->open.mode.access && !client_may_cache(handle->client, &term) &&
+		    !(handle->open.grant && handle->open.grant->held))
+			found = handle;
+	}
+	if (found)
+		handle_ref(found);
+	shard_unlock(node->shard);
+	return found;
+}
+
+bool close_lapsed_handles(struct node *node)
+{
+	struct handle *handle;
+	bool any = false;
+
+	while (atomic_load(&node->files->lapsed_clients) && (handle = find_lapsed_handle(node))) {
+		handle_abandon(handle);
+		handle_put(handle, false);
+		any = true;
+	}
+	return any;
+}
+
+enum status files_set_delete_pending(struct files_call *call, uint64_t id, bool pending)
+{
+	struct subject subject = { .intent.op = pending ? OP_UNLINK : OP_OPEN_ATTRIBUTES };
+	enum status st = call_enter(call, NEEDS_BOTH);
+	struct handle *handle;
+
+	if (st == ST_OK)
+		st = id ? subject_find(call, &(struct files_target){ id, { 0 } }, &subject)
+			: ST_BAD_HANDLE;
+	handle = subject.handle;
+	if (st == ST_OK && !(handle->open.mode.access & ACCESS_DELETE))
+		st = ST_DENIED;
+	if (st == ST_OK && pending && subject.intent.is_directory)
+		st = vfs_check_empty(&subject.file);
+	if (st == ST_OK)
+		st = call_begin(call, &subject.intent, 1);
+	if (st == ST_OK) {
+		shard_lock(handle->node->shard);
+		if (handle->link) {
+			handle->link->core.delete_pending = pending;
+			handle->link->doomed_in = handle->share;
+		}
+		shard_unlock(handle->node->shard);
+	}
+	return subject_end(call, &subject, st, NULL);
+}

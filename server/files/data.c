@@ -1,0 +1,157 @@
+/* Reading, writing, sizing, copying and flushing. */
+#include "server/files/internal.h"
+
+#define LARGEST_COPY (64 * MIB)
+
+enum status files_read(struct files_call *call, const struct files_target *target, uint64_t offset,
+		       void *data, size_t *size)
+{
+	struct subject subject = { .access = ACCESS_READ, .intent.op = OP_READ };
+	enum status st = subject_begin(call, NEEDS_NOTHING, target, &subject);
+
+	if (st == ST_OK)
+		st = vfs_read(&subject.file, offset, data, size, call->job->may_block);
+	return subject_end(call, &subject, st, NULL);
+}
+
+static enum status check_version(const struct vfs_object *file, uint64_t version)
+{
+	struct file_attr now;
+	enum status st = vfs_stat(file, true, &now);
+
+	return st == ST_OK && now.version != version ? ST_CHANGED : st;
+}
+
+enum status files_write(struct files_call *call, const struct files_target *target,
+			struct write_args *args, struct file_attr *after)
+{
+	struct subject subject = {
+		.access = ACCESS_WRITE,
+		.intent.op = args->write_back_sequence ? OP_WRITE_BACK : OP_WRITE,
+		.intent.alone = args->append || args->if_version,
+		.intent.write_back_sequence = args->write_back_sequence,
+	};
+	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
+
+	if (st == ST_OK && args->if_version)
+		st = check_version(&subject.file, args->if_version);
+	if (st == ST_OK && args->append)
+		st = vfs_append(&subject.file, args->data, args->size, &args->offset);
+	else if (st == ST_OK)
+		st = vfs_write(&subject.file, args->offset, args->data, args->size);
+	return subject_end(call, &subject, st, after);
+}
+
+enum status files_change_space(struct files_call *call, const struct files_target *target,
+			       enum space_change change, struct extent extent,
+			       struct file_attr *after)
+{
+	struct subject subject = { .access = ACCESS_WRITE, .intent.op = OP_WRITE };
+	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
+
+	if (st == ST_OK && change == SPACE_RESIZE)
+		st = vfs_resize(&subject.file, extent.offset);
+	else if (st == ST_OK && change == SPACE_PUNCH)
+		st = vfs_punch(&subject.file, extent);
+	else if (st == ST_OK)
+		st = vfs_allocate(&subject.file, extent, change == SPACE_RESERVE);
+	return subject_end(call, &subject, st, after);
+}
+
+/* The kernel reports a failed write-out once for the shared descriptor; every handle must hear. */
+static enum status share_flush_result(struct handle *handle, enum status st)
+{
+	struct node *node = handle->node;
+
+	shard_lock(node->shard);
+	if (st != ST_OK) {
+		node->flush_failures++;
+		node->flush_failure = st;
+	}
+	if (handle->flush_failures_seen != node->flush_failures)
+		st = node->flush_failure;
+	handle->flush_failures_seen = node->flush_failures;
+	shard_unlock(node->shard);
+	return st;
+}
+
+/* Flushed data is lost all the same if its new name is. */
+static enum status flush_new_name(struct files_call *call, struct handle *handle)
+{
+	struct shard *shard = handle->node->shard;
+	struct file_id parent;
+	struct file_name name = { .base = &parent, .path = "" };
+	struct vfs_place place;
+	uint64_t moves = 0;
+	enum status st;
+
+	shard_lock(shard);
+	if (handle->link && handle->link->moves != handle->link->moves_flushed &&
+	    !handle->link->gone) {
+		moves = handle->link->moves;
+		parent = handle->link->parent;
+	}
+	shard_unlock(shard);
+	if (!moves)
+		return ST_OK;
+	st = call_resolve(call, &name, &place);
+	if (st != ST_OK)
+		return st == ST_STALE ? ST_OK : st;
+	st = vfs_flush(&place.file);
+	vfs_release(&place);
+
+	shard_lock(shard);
+	if (st == ST_OK && handle->link)
+		handle->link->moves_flushed = moves;
+	shard_unlock(shard);
+	return st == ST_DENIED ? ST_OK : st; /* a directory that cannot be read cannot be flushed */
+}
+
+enum status files_flush(struct files_call *call, const struct files_target *target)
+{
+	struct subject subject = { .intent.op = OP_READ };
+	enum status st = subject_begin(call, NEEDS_WORKER, target, &subject);
+
+	if (st != ST_OK)
+		return subject_end(call, &subject, st, NULL);
+	st = vfs_flush(&subject.file);
+	if (subject.handle)
+		st = share_flush_result(subject.handle, st);
+	if (st == ST_OK && subject.handle)
+		st = flush_new_name(call, subject.handle);
+	return subject_end(call, &subject, st, NULL);
+}
+
+enum status files_extents(struct files_call *call, const struct files_target *target,
+			  uint64_t offset, struct extent *extents, size_t *count)
+{
+	struct subject subject = { .access = ACCESS_READ, .intent.op = OP_READ };
+	enum status st = subject_begin(call, NEEDS_WORKER, target, &subject);
+
+	if (st == ST_OK)
+		st = vfs_extents(&subject.file, offset, extents, count);
+	return subject_end(call, &subject, st, NULL);
+}
+
+enum status files_copy(struct files_call *call, const struct files_target *from,
+		       struct extent *source, const struct files_target *to, uint64_t to_offset,
+		       struct file_attr *after)
+{
+	struct subject reading = { .access = ACCESS_READ, .intent.op = OP_READ };
+	struct subject writing = { .access = ACCESS_WRITE, .intent.op = OP_WRITE };
+	enum status st = call_enter(call, NEEDS_BOTH);
+
+	if (st == ST_OK)
+		st = subject_find(call, from, &reading);
+	if (st == ST_OK)
+		st = subject_find(call, to, &writing);
+	if (st == ST_OK)
+		st = call_begin(call, (struct intent[]){ writing.intent, reading.intent }, 2);
+	if (st == ST_OK) {
+		source->length = MIN(source->length, LARGEST_COPY);
+		st = vfs_copy(&reading.file, source, &writing.file, to_offset);
+	}
+	st = subject_end(call, &writing, st, after);
+	subject_release(call, &reading);
+	return st;
+}

@@ -1,0 +1,64 @@
+/* Setting the file layer up, and taking it down. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "server/files/internal.h"
+
+static void init_locks(struct files *files)
+{
+	for (int i = 0; i < SHARD_COUNT; i++) {
+		struct shard *shard = &files->shards[i];
+
+		pthread_mutex_init(&shard->lock, NULL);
+		list_init(&shard->nodes);
+		list_init(&shard->timed);
+		shard->env = (struct oplock_env){
+			.break_timeout_ms = files->config->break_timeout_ms,
+			.notify = breaks_notify,
+			.wake = call_wake,
+		};
+	}
+	for (int i = 0; i < GATE_COUNT; i++)
+		pthread_mutex_init(&files->gates[i].lock, NULL);
+	pthread_mutex_init(&files->clients_lock, NULL);
+	list_init(&files->clients);
+}
+
+struct files *files_new(const struct config *config, struct loop *loop, struct pool *workers,
+			struct events *events, struct problem *problem)
+{
+	struct files *files = calloc(1, sizeof(*files));
+
+	if (!files) {
+		problem_format(problem, "%s", strerror(ENOMEM));
+		return NULL;
+	}
+	files->config = config;
+	files->loop = loop;
+	files->workers = workers;
+	files->events = events;
+	init_locks(files);
+	files->vfs = vfs_new((unsigned)config->descriptors, problem);
+	if (!files->vfs || !breaks_start_timer(files) || !shares_open(files, problem)) {
+		files_free(files);
+		return NULL;
+	}
+	return files;
+}
+
+void files_free(struct files *files)
+{
+	if (!files)
+		return;
+	if (files->sweep_timer)
+		event_free(files->sweep_timer);
+	shares_close(files);
+	vfs_free(files->vfs);
+	free(files);
+}
+
+bool files_is_idle(struct files *files)
+{
+	return atomic_load(&files->busy) == 0;
+}

@@ -1,0 +1,262 @@
+/*
+ * Every file operation, written once for all doors. Each is authorised for its caller, begins in
+ * the oplock core, does its I/O and ends there.
+ *
+ * Operations are called from a job's `run`. On ST_PARKED, ST_WOULD_BLOCK or ST_RACED, which the
+ * job passes on, nothing has been done: make the same call again when the job runs again.
+ */
+#ifndef SERVER_FILES_FILES_H
+#define SERVER_FILES_FILES_H
+
+#include <limits.h>
+
+#include "oplock/types.h"
+#include "server/config.h"
+#include "server/events.h"
+#include "server/job.h"
+#include "vfs/types.h"
+
+struct files;
+struct share;
+struct files_client;
+struct files_call;
+
+/* Timeouts are kept, and work that outlives its request is done, on `loop`. */
+struct files *files_new(const struct config *config, struct loop *loop, struct pool *workers,
+			struct events *events, struct problem *problem);
+
+/* Only when it is idle: no client and no work of its own is left. */
+void files_free(struct files *files);
+bool files_is_idle(struct files *files);
+
+/* Clients */
+
+struct caller {
+	char user[USER_NAME_SIZE];
+	bool is_guest;
+	bool has_all_shares;
+};
+
+struct files_notice {
+	struct oplock_notice what;
+	struct file_id file;
+	uint64_t key[2];
+};
+
+/* A door's session. Its callbacks come from any thread, under locks: they may only post. */
+struct client_info {
+	uint64_t id; /* set by files_client_new() */
+	struct caller caller;
+	const char *door;
+	char address[64];
+	struct loop *loop;
+	void *context; /* outlives the client */
+	void (*notify)(const struct client_info *client, const struct files_notice *notice);
+	void (*dismiss)(const struct client_info *client);
+};
+
+struct files_client *files_client_new(struct files *files, struct client_info *info);
+
+void files_client_close_all(struct files_client *client);
+
+/* Closes its handles and frees it. It must have no call left. */
+void files_client_end(struct files_client *client);
+
+/*
+ * A native holder is never revoked while it may still trust its cache. Its door keeps the lease:
+ * it refuses to renew while a break is overdue, and says when the lease has run out. All grants
+ * are then void, and those given after the next renewal belong to a new term.
+ */
+bool files_client_is_overdue(struct files_client *client);
+void files_client_lapse(struct files_client *client);
+uint32_t files_client_renew(struct files_client *client);
+
+/* Whether it has a grant that only its lease's end can take. */
+bool files_client_trusts_cache(struct files_client *client);
+
+/* What one caller may do in one share. */
+struct share_access {
+	struct share *share;
+	bool may_write;
+};
+
+/* Share names are compared without regard to case. */
+enum status files_attach(struct files *files, const struct caller *caller, const char *name,
+			 struct share_access *access);
+
+/* The name of the share at `index`; NULL after the last. */
+const char *files_share_name(struct files *files, size_t index);
+
+/* Calls */
+
+/* One request's context. With `key` NULL, it breaks even its own client's grants. */
+struct files_call *files_call_new(struct files *files, struct job *job, struct files_client *client,
+				  struct share_access access, const uint64_t key[2]);
+void files_call_free(struct files_call *call);
+
+/* An open handle, which brings its own key; or with `handle` 0, a name. */
+struct files_target {
+	uint64_t handle;
+	struct file_name name;
+};
+
+/* Opening and closing */
+
+enum disposition {
+	DISPOSITION_OPEN,
+	DISPOSITION_CREATE,
+	DISPOSITION_OPEN_IF,
+	DISPOSITION_OVERWRITE,
+	DISPOSITION_OVERWRITE_IF,
+	DISPOSITION_SUPERSEDE,
+};
+
+enum file_kind {
+	KIND_ANY,
+	KIND_FILE,
+	KIND_DIRECTORY
+};
+
+enum open_action {
+	ACTION_OPENED,
+	ACTION_CREATED,
+	ACTION_OVERWRITTEN,
+	ACTION_SUPERSEDED
+};
+
+struct open_args {
+	struct file_name name;
+	unsigned access, share;
+	enum disposition disposition;
+	enum file_kind kind;
+	uint32_t mode;	 /* for a new file */
+	unsigned rights; /* any but none needs a key */
+	enum holder_kind holder;
+	bool complete_if_oplocked;
+	bool delete_on_close;
+	bool temporary; /* deleted on close, unless it has been renamed */
+};
+
+struct open_result {
+	uint64_t handle;
+	enum open_action action;
+	unsigned rights;
+	uint64_t sequence;
+	uint32_t term;
+	bool grant_is_breaking; /* the key's own grant: `rights` are on their way out */
+	bool break_in_progress; /* another's, which complete-if-oplocked did not wait for */
+	bool name_is_covered;	/* while H is held, the same path leads to this file */
+	bool size_may_lag;	/* another holder keeps writes; files_stat() would ask it */
+	struct file_attr attr;
+};
+
+enum status files_open(struct files_call *call, const struct open_args *args,
+		       struct open_result *result);
+
+/* The handle is closed even if this fails, which means that a pending delete did. */
+enum status files_close(struct files_call *call, uint64_t handle);
+
+enum status files_set_delete_pending(struct files_call *call, uint64_t handle, bool pending);
+
+/* Breaks */
+
+enum status files_acknowledge(struct files_call *call, const struct file_id *file,
+			      uint64_t sequence, unsigned keep, bool close_pending);
+
+struct held_size {
+	bool has_unwritten;
+	uint64_t size;
+	struct timespec modified;
+};
+
+enum status files_report_size(struct files_call *call, const struct file_id *file,
+			      const struct held_size *held);
+
+/* Waits until no break is under way on the handle's file. */
+enum status files_await_breaks(struct files_call *call, uint64_t handle);
+
+/* Data. `after` gets the attributes that the change left. */
+
+enum status files_read(struct files_call *call, const struct files_target *target, uint64_t offset,
+		       void *data, size_t *size);
+
+struct write_args {
+	uint64_t offset; /* set by an append */
+	const void *data;
+	size_t size;
+	bool append;
+	uint64_t write_back_sequence; /* if not 0, ST_REVOKED unless W has been held since then */
+	uint64_t if_version;	      /* if not 0, ST_CHANGED unless the file has it */
+};
+
+enum status files_write(struct files_call *call, const struct files_target *target,
+			struct write_args *args, struct file_attr *after);
+
+enum space_change {
+	SPACE_RESIZE, /* to the extent's offset */
+	SPACE_ALLOCATE,
+	SPACE_RESERVE, /* allocates, and keeps the size */
+	SPACE_PUNCH,
+};
+
+enum status files_change_space(struct files_call *call, const struct files_target *target,
+			       enum space_change change, struct extent extent,
+			       struct file_attr *after);
+enum status files_flush(struct files_call *call, const struct files_target *target);
+enum status files_extents(struct files_call *call, const struct files_target *target,
+			  uint64_t offset, struct extent *extents, size_t *count);
+
+/* Sets the source's length to what was copied, which may be less; 0 means its end. */
+enum status files_copy(struct files_call *call, const struct files_target *from,
+		       struct extent *source, const struct files_target *to, uint64_t to_offset,
+		       struct file_attr *after);
+
+/* Attributes */
+
+enum status files_stat(struct files_call *call, const struct files_target *target,
+		       struct file_attr *attr);
+enum status files_change(struct files_call *call, const struct files_target *target,
+			 const struct attr_change *change, struct file_attr *after);
+enum status files_readlink(struct files_call *call, const struct files_target *target,
+			   char text[PATH_MAX]);
+enum status files_space(struct files_call *call, const struct files_target *target,
+			struct volume_space *space);
+enum status files_get_xattr(struct files_call *call, const struct files_target *target,
+			    const char *name, void *value, size_t *size);
+enum status files_list_xattrs(struct files_call *call, const struct files_target *target,
+			      char *names, size_t *size);
+enum status files_set_xattr(struct files_call *call, const struct files_target *target,
+			    const char *name, const void *value, size_t size,
+			    enum xattr_disposition disposition);
+enum status files_remove_xattr(struct files_call *call, const struct files_target *target,
+			       const char *name);
+
+/* Directories */
+
+struct files_listing {
+	const char *pattern; /* `*` and `?`; NULL for all */
+	uint64_t cookie;     /* 0 at first; updated */
+	/* Returns false if the entry does not fit. */
+	bool (*take)(void *context, const struct dir_entry *entry, bool size_may_lag);
+	void *context;
+	bool finished;
+};
+
+/* One page. It may be empty without being the last. */
+enum status files_list(struct files_call *call, const struct files_target *directory,
+		       struct files_listing *listing);
+
+enum status files_mkdir(struct files_call *call, const struct file_name *name, uint32_t mode,
+			struct file_attr *made);
+enum status files_symlink(struct files_call *call, const struct file_name *name, const char *text,
+			  struct file_attr *made);
+enum status files_link(struct files_call *call, const struct files_target *existing,
+		       const struct file_name *name);
+
+/* As POSIX: the name goes at once, and handles live on. */
+enum status files_remove(struct files_call *call, const struct file_name *name,
+			 enum file_kind kind);
+enum status files_rename(struct files_call *call, const struct files_target *from,
+			 const struct file_name *to, bool replace);
+
+#endif

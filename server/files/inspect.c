@@ -1,0 +1,150 @@
+#include "server/files/inspect.h"
+
+#include <stdio.h>
+
+#include "server/files/internal.h"
+#include "util/json.h"
+
+static json_t *describe_path(const struct share *share, const struct file_id *id, const char *leaf)
+{
+	char directory[PATH_MAX], path[PATH_MAX + NAME_MAX + 2];
+
+	if (!vfs_last_path(share->export, id, directory))
+		snprintf(directory, sizeof(directory), "?");
+	snprintf(path, sizeof(path), "%s%s%s", directory, *directory && *leaf ? "/" : "", leaf);
+	return json_text(path);
+}
+
+static const char *letters(unsigned access, const char *if_none)
+{
+	static const char *const names[] = { NULL, "r", "w", "rw", "d", "rd", "wd", "rwd" };
+
+	return access ? names[access] : if_none;
+}
+
+json_t *describe_handle(const struct handle *handle)
+{
+	const struct oplock_grant *grant = handle->open.grant;
+	const struct link *link = handle->link;
+	bool breaking = grant && grant->state != GRANT_STEADY;
+
+	/* clang-format off */
+	return json_pack("{sI sI so so so ss ss ss ss? sb sb}",
+		"id", (json_int_t)handle->id,
+		"client", (json_int_t)handle->client->info.id,
+		"user", json_text(handle->client->info.caller.user),
+		"share", json_text(handle->share->config->name),
+		"path", describe_path(handle->share, &link->parent, link->name),
+		"access", letters(handle->open.mode.access, "attr"),
+		"sharing", letters(handle->open.mode.share, "none"),
+		"oplock", rights_name(grant ? grant->held : CACHE_NONE),
+		"breaking_to", breaking ? rights_name(grant->target) : NULL,
+		"delete_pending", link->core.delete_pending,
+		"unlinked", link->gone);
+	/* clang-format on */
+}
+
+json_t *describe_grant(const struct grant *grant)
+{
+	/* clang-format off */
+	return json_pack("{sI so so so}",
+		"client", (json_int_t)grant->client->info.id,
+		"user", json_text(grant->client->info.caller.user),
+		"share", json_text(grant->share->config->name),
+		"path", describe_path(grant->share, &node_of(grant->core.file)->id, ""));
+	/* clang-format on */
+}
+
+json_t *describe_client(const struct files_client *client)
+{
+	/* clang-format off */
+	return json_pack("{sI so ss ss so}",
+		"id", (json_int_t)client->info.id,
+		"user", json_text(client->info.caller.user),
+		"door", client->info.door,
+		"address", client->info.address,
+		"since", json_time(client->since));
+	/* clang-format on */
+}
+
+json_t *files_describe_clients(struct files *files)
+{
+	json_t *clients = json_array();
+
+	pthread_mutex_lock(&files->clients_lock);
+	list_each(at, &files->clients) {
+		struct files_client *client = container_of(at, struct files_client, in_files);
+		json_t *row = describe_client(client);
+
+		pthread_mutex_lock(&client->lock);
+		json_object_set_new(row, "opens", json_integer((json_int_t)client->by_id.count));
+		json_object_set_new(row, "lapsed", json_boolean(client->lapsed));
+		pthread_mutex_unlock(&client->lock);
+		json_object_set_new(row, "requests",
+				    json_integer((json_int_t)atomic_load(&client->calls)));
+		json_array_append_new(clients, row);
+	}
+	pthread_mutex_unlock(&files->clients_lock);
+	return clients;
+}
+
+static void describe_handles(struct node *node, void *opens)
+{
+	list_each(at, &node->handles)
+		json_array_append_new(opens,
+				      describe_handle(container_of(at, struct handle, in_node)));
+}
+
+json_t *files_describe_opens(struct files *files)
+{
+	json_t *opens = json_array();
+
+	nodes_each(files, describe_handles, opens);
+	return opens;
+}
+
+struct totals {
+	json_int_t clients, opens, grants, breaking, waiting;
+};
+
+static json_int_t length_of(const struct list *list)
+{
+	json_int_t length = 0;
+
+	list_each(at, list)
+		length++;
+	return length;
+}
+
+static void add_to_totals(struct node *node, void *context)
+{
+	struct totals *totals = context;
+	json_int_t breaking = length_of(&node->core.breaking);
+
+	totals->opens += length_of(&node->handles);
+	totals->grants += length_of(&node->core.steady) + breaking;
+	totals->breaking += breaking;
+	totals->waiting += length_of(&node->core.queue);
+}
+
+json_t *files_describe_totals(struct files *files)
+{
+	struct totals totals = { 0 };
+
+	nodes_each(files, add_to_totals, &totals);
+	pthread_mutex_lock(&files->clients_lock);
+	totals.clients = length_of(&files->clients);
+	pthread_mutex_unlock(&files->clients_lock);
+	/* clang-format off */
+	return json_pack("{sI sI sI sI sI sI sI sI sI}",
+		"clients", totals.clients,
+		"opens", totals.opens,
+		"grants", totals.grants,
+		"breaking", totals.breaking,
+		"waiting", totals.waiting,
+		"requests", (json_int_t)atomic_load(&files->calls),
+		"breaks", (json_int_t)atomic_load(&files->breaks_sent),
+		"revoked", (json_int_t)atomic_load(&files->grants_revoked),
+		"descriptors", (json_int_t)vfs_descriptors_in_use(files->vfs));
+	/* clang-format on */
+}

@@ -1,0 +1,344 @@
+/*
+ * Locks, in the order taken: a creation gate; shards, by index; the list of clients; one client.
+ * Only a gate is ever held across I/O.
+ */
+#ifndef SERVER_FILES_INTERNAL_H
+#define SERVER_FILES_INTERNAL_H
+
+#include "oplock/oplock.h"
+#include "server/files/files.h"
+#include "vfs/vfs.h"
+
+enum {
+	SHARD_BITS = 6,
+	SHARD_COUNT = 1 << SHARD_BITS,
+	GATE_COUNT = 128,
+	MOST_CLAIMS = 4, /* a rename: two files and two directories */
+	SWEEP_PERIOD_MS = 50,
+};
+
+struct shard {
+	pthread_mutex_t lock;
+	struct oplock_env env;
+	struct hash by_id;
+	struct list nodes;
+	struct list timed;	  /* nodes that may await an answer */
+	uint64_t last_write_back; /* the value of `write_backs` after it */
+};
+
+/* Makes creating a file and recording its first open one step, for whoever finds the new name. */
+struct gate {
+	pthread_mutex_t lock;
+	atomic_uint creating;
+};
+
+struct share {
+	const struct share_config *config;
+	struct vfs_export *export;
+	struct vfs_identity *identity; /* NULL for the daemon's own */
+};
+
+struct files {
+	const struct config *config;
+	struct loop *loop;
+	struct pool *workers;
+	struct events *events;
+	struct vfs *vfs;
+	struct share *shares;
+
+	struct shard shards[SHARD_COUNT];
+	struct gate gates[GATE_COUNT];
+
+	pthread_mutex_t clients_lock;
+	struct list clients;
+
+	struct event *sweep_timer;
+	struct task sweep_starter;
+	atomic_bool sweep_is_due;
+
+	atomic_bool stopping;
+	atomic_uint busy; /* clients, and background work */
+	atomic_uint lapsed_clients;
+	atomic_uint directory_renames; /* under way */
+	atomic_uint_fast64_t directory_renames_done, name_changes, write_backs;
+	atomic_uint_fast64_t last_client_id, last_handle_id;
+	atomic_uint_fast64_t calls, breaks_sent, grants_revoked;
+};
+
+/* A file that is open or being operated on. Its shard's lock guards all but `file`. */
+struct node {
+	struct files *files;
+	struct shard *shard;
+	struct file_id id;
+	unsigned references;
+	struct oplock_file core;
+	struct vfs_file file;
+	struct list handles, links;
+	struct held_size held; /* the writer's last answer */
+	unsigned flush_failures;
+	enum status flush_failure;
+	struct hash_link by_id;
+	struct list in_shard, timed;
+	struct task disposal;
+};
+
+/* A name through which a node is open. It lasts until its last close, or its deletion after. */
+struct link {
+	struct oplock_name core;
+	struct node *node;
+	struct file_id parent;
+	char name[NAME_MAX + 1];
+	bool gone;		       /* unlinked or replaced */
+	uint64_t moves, moves_flushed; /* its making counts as one */
+	struct share *doomed_in;       /* the share, and so the account, that deletes it */
+	struct list in_node;
+};
+
+struct grant {
+	struct oplock_grant core;
+	struct files_client *client;
+	struct share *share;
+};
+
+struct handle {
+	uint64_t id;
+	struct files_client *client;
+	struct share *share;
+	struct node *node;
+	struct oplock_key key;
+
+	/* Under the client's lock. */
+	unsigned references;
+	bool listed;
+	struct hash_link by_id;
+	struct list in_client;
+
+	/* Under the shard's lock; but the open's mode never changes. */
+	struct oplock_open open;
+	struct link *link; /* NULL once closed */
+	bool name_is_covered, renamed, temporary, overwrite_is_pending;
+	unsigned flush_failures_seen;
+	struct list in_node;
+};
+
+struct files_client {
+	struct files *files;
+	struct client_info info;
+	struct timespec since;
+	struct list in_files;
+	atomic_uint_fast64_t calls;
+
+	pthread_mutex_t lock;
+	unsigned references;
+	struct hash by_id;   /* the handles that it can use */
+	struct list handles; /* also closed ones, until their last reference */
+	unsigned handle_count;
+	uint32_t term;
+	bool lapsed;
+	uint64_t overdue_until_ms;
+};
+
+/* What an operation is about to do to one file. */
+struct intent {
+	const struct file_id *id;
+	bool is_directory;
+	enum oplock_op op;
+	const struct handle *handle; /* through which; else `mode` is checked against share modes */
+	struct share_mode mode;
+	bool alone;
+	uint64_t write_back_sequence;
+};
+
+struct claim {
+	struct oplock_ticket ticket;
+	struct node *node; /* NULL if the claim is unused */
+	struct job *job;
+};
+
+struct files_call {
+	struct files *files;
+	struct job *job;
+	struct files_client *client;
+	struct share_access access;
+	struct oplock_key key;
+
+	struct claim claims[MOST_CLAIMS];
+	struct node *spare_node;
+	struct link *doomed; /* a close has yet to delete it, and cannot be cancelled */
+	bool renames_directory;
+	bool has_identity;
+};
+
+/* node.c */
+
+struct shard *shard_of(struct files *files, const struct file_id *id);
+void shard_lock(struct shard *shard);
+void shard_unlock(struct shard *shard);
+
+/* Under the shard's lock. Takes no reference. */
+struct node *node_find(struct shard *shard, const struct file_id *id);
+
+/* Finds or makes it, and takes a reference. Uses up `*spare`, if set, rather than fail. */
+struct node *node_get(struct files *files, const struct file_id *id, bool is_directory,
+		      struct node **spare);
+void node_put(struct node *node, bool may_block);
+
+/* These two, under the shard's lock. */
+struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name);
+bool node_size_may_lag(const struct node *node, const struct oplock_key *asker);
+
+/* Calls `visit` for every node, under its shard's lock. */
+void nodes_each(struct files *files, void (*visit)(struct node *node, void *context),
+		void *context);
+
+/* call.c */
+
+enum call_needs {
+	NEEDS_NOTHING = 0,
+	NEEDS_WORKER = 1,
+	NEEDS_WRITE = 2, /* the right to change the share */
+	NEEDS_BOTH = NEEDS_WORKER | NEEDS_WRITE,
+};
+
+enum status call_check(const struct files_call *call, enum call_needs needs);
+
+/* Every operation is between these two. Leaving ends its claims, unless it is to run again. */
+enum status call_enter(struct files_call *call, enum call_needs needs);
+enum status call_leave(struct files_call *call, enum status st);
+
+enum status call_resolve(struct files_call *call, const struct file_name *name,
+			 struct vfs_place *place);
+
+/* Makes the call's claims those of `intents`, which keep their places in any queue. */
+enum status call_claim(struct files_call *call, const struct intent *intents, size_t count);
+
+/* Claims, and begins in the core. Of two intents for one file, the first counts. */
+enum status call_begin(struct files_call *call, const struct intent *intents, size_t count);
+
+/* The claim on a file, or NULL. */
+struct claim *call_find_claim(struct files_call *call, const struct file_id *id);
+
+void call_wake(struct oplock_ticket *ticket);
+struct gate *gate_of(struct files *files, const struct vfs_place *place);
+
+/* Work that no request waits for. `run` is a job's; `context` is the caller's to free. */
+struct chore {
+	struct job job;
+	struct files_call *call;
+	void *context;
+};
+
+struct chore *chore_new(struct files *files, struct share *share, enum status (*run)(struct job *),
+			void *context);
+void chore_free(struct chore *chore);
+
+/* subject.c: the one file that most operations work on. */
+
+struct subject {
+	/* Set by the caller. */
+	unsigned access;      /* that a handle must have, or that a name is opened with */
+	struct intent intent; /* its `op`, `alone` and `write_back_sequence` */
+
+	struct vfs_object file;
+	struct handle *handle;
+	struct vfs_place place;
+	struct node *pinned;
+	bool has_place;
+};
+
+/* Whatever they return, subject_release() or subject_end() follows. */
+enum status subject_find(struct files_call *call, const struct files_target *target,
+			 struct subject *subject);
+void subject_release(struct files_call *call, struct subject *subject);
+
+/* The same, with entering, beginning and leaving. `after` may be NULL. */
+enum status subject_begin(struct files_call *call, enum call_needs needs,
+			  const struct files_target *target, struct subject *subject);
+enum status subject_end(struct files_call *call, struct subject *subject, enum status st,
+			struct file_attr *after);
+
+/* client.c */
+
+struct handle *handle_new(struct files_client *client, enum status *why_not);
+void handle_publish(struct handle *handle);
+struct handle *handle_get(struct files_client *client, uint64_t id);
+void handle_ref(struct handle *handle);
+void handle_put(struct handle *handle, bool may_block);
+
+/* The client can use it no more. Drops the reference that handle_publish() took. */
+void handle_withdraw(struct handle *handle);
+
+/* Whether it may be given grants, and in which term. */
+bool client_may_cache(struct files_client *client, uint32_t *term);
+void client_mark_overdue(struct files_client *client, uint64_t until_ms);
+
+/* close.c */
+
+void link_delete_later(struct link *link);
+
+/* Closes it, leaving any deletion to a chore. */
+void handle_abandon(struct handle *handle);
+
+/* Closes it, and deletes within this call. Repeat it with NULL while `call->doomed` is set. */
+enum status handle_close(struct files_call *call, struct handle *handle);
+
+/* Closes it, as handle_close() does, unless its holder must first be made to drop its cache. */
+bool handle_close_unless_trusted(struct files_call *call, struct handle *handle);
+
+/* Handles outlast their client's lease only while they are in nobody's way. */
+bool close_lapsed_handles(struct node *node);
+
+/* entries.c */
+
+#define DELETING ((struct share_mode){ ACCESS_DELETE, ACCESS_ALL })
+
+struct intent intent_for_parent(const struct vfs_place *place);
+struct intent intent_for_name(const struct vfs_place *place, enum oplock_op op,
+			      struct share_mode mode);
+
+/* Begins a change of the place's directory that adds its name. */
+enum status begin_new_entry(struct files_call *call, const struct vfs_place *place,
+			    const struct intent *also);
+
+enum status remove_place(struct files_call *call, const struct vfs_place *place,
+			 struct share_mode mode);
+
+/* These three concern files that the call has claimed. */
+enum status check_parent_stays(struct files_call *call, const struct vfs_place *place);
+enum status keep_descriptor_if_open(struct files_call *call, const struct file_id *id);
+void note_name_gone(struct files_call *call, const struct vfs_place *place);
+
+/* ST_STALE if the name is gone. */
+enum status link_resolve(struct files_call *call, struct node *node, struct link *const *link,
+			 struct vfs_place *place);
+
+bool name_is_delete_pending(struct files *files, const struct vfs_place *place);
+
+/* breaks.c */
+
+void breaks_notify(struct oplock_grant *grant, const struct oplock_notice *notice,
+		   const char *cause);
+bool breaks_start_timer(struct files *files);
+
+/* share.c */
+
+bool shares_open(struct files *files, struct problem *problem);
+void shares_close(struct files *files);
+
+/* inspect.c; under the shard's lock */
+
+json_t *describe_handle(const struct handle *handle);
+json_t *describe_grant(const struct grant *grant);
+json_t *describe_client(const struct files_client *client);
+
+static inline struct grant *grant_of(struct oplock_grant *core)
+{
+	return container_of(core, struct grant, core);
+}
+
+static inline struct node *node_of(struct oplock_file *core)
+{
+	return container_of(core, struct node, core);
+}
+
+#endif

@@ -1,0 +1,406 @@
+/* Opening: find or create the file, record the open in the core, overwrite, grant. */
+#include <stdlib.h>
+#include <sys/stat.h>
+
+#include "server/files/internal.h"
+#include "util/log.h"
+#include "util/text.h"
+
+static const struct {
+	bool creates, opens_existing, overwrites;
+	enum open_action if_it_exists;
+} dispositions[] = {
+	[DISPOSITION_OPEN] = { false, true, false, ACTION_OPENED },
+	[DISPOSITION_CREATE] = { true, false, false, ACTION_OPENED },
+	[DISPOSITION_OPEN_IF] = { true, true, false, ACTION_OPENED },
+	[DISPOSITION_OVERWRITE] = { false, true, true, ACTION_OVERWRITTEN },
+	[DISPOSITION_OVERWRITE_IF] = { true, true, true, ACTION_OVERWRITTEN },
+	[DISPOSITION_SUPERSEDE] = { true, true, true, ACTION_SUPERSEDED },
+};
+
+struct opening {
+	struct files_call *call;
+	const struct open_args *args;
+	struct open_result *result;
+	uint64_t name_changes, directory_renames_done; /* before the name was looked up */
+	struct vfs_place place;
+	bool created, overwrites;
+	struct claim *claim;
+
+	/* Allocated first, so that nothing fails between creating a file and recording its open. */
+	struct handle *handle;
+	struct link *spare_link;
+	struct grant *spare_grant;
+};
+
+static enum status check_args(const struct files_call *call, const struct open_args *args)
+{
+	if ((args->access | args->share) & ~(unsigned)ACCESS_ALL)
+		return ST_INVALID;
+	if (args->rights && !call->key.client)
+		return ST_INVALID;
+	if (args->kind == KIND_DIRECTORY && dispositions[args->disposition].overwrites)
+		return ST_INVALID;
+	if ((args->delete_on_close || args->temporary) && !(args->access & ACCESS_DELETE))
+		return ST_INVALID;
+	return ST_OK;
+}
+
+static enum call_needs needs_of(const struct open_args *args)
+{
+	if (dispositions[args->disposition].overwrites || args->disposition == DISPOSITION_CREATE)
+		return NEEDS_BOTH;
+	return args->access & (ACCESS_WRITE | ACCESS_DELETE) ? NEEDS_WRITE : NEEDS_NOTHING;
+}
+
+static enum status allocate(struct opening *opening)
+{
+	struct files_call *call = opening->call;
+	enum status st;
+
+	opening->handle = handle_new(call->client, &st);
+	if (!opening->handle)
+		return st;
+	opening->spare_link = calloc(1, sizeof(*opening->spare_link));
+	opening->spare_grant = calloc(1, sizeof(*opening->spare_grant));
+	return opening->spare_link && opening->spare_grant ? ST_OK : ST_NO_MEMORY;
+}
+
+static enum status check_existing(struct opening *opening)
+{
+	const struct open_args *args = opening->args;
+	const struct vfs_place *place = &opening->place;
+	bool is_directory = S_ISDIR(place->attr.mode);
+	bool for_data = opening->overwrites || (args->access & (ACCESS_READ | ACCESS_WRITE));
+
+	if (!dispositions[args->disposition].opens_existing)
+		return name_is_delete_pending(opening->call->files, place) ? ST_DELETE_PENDING
+									   : ST_EXISTS;
+	if (is_directory && (args->kind == KIND_FILE || opening->overwrites))
+		return ST_IS_DIRECTORY;
+	if (!is_directory && args->kind == KIND_DIRECTORY)
+		return ST_NOT_DIRECTORY;
+	if (for_data && !is_directory && !S_ISREG(place->attr.mode))
+		return S_ISLNK(place->attr.mode) ? ST_SYMLINK : ST_UNSUPPORTED;
+	if (!(args->access & ACCESS_DELETE))
+		return ST_OK;
+	return place->name[0] ? vfs_check_access(&place->parent, VFS_WRITE) : ST_DENIED;
+}
+
+static enum status claim_and_open_descriptor(struct opening *opening)
+{
+	struct vfs_place *place = &opening->place;
+	unsigned access = opening->args->access | (opening->overwrites ? ACCESS_WRITE : 0);
+	struct intent intent = {
+		.id = &place->attr.id,
+		.is_directory = S_ISDIR(place->attr.mode),
+		.op = opening->overwrites ? OP_OVERWRITE
+		      : access		  ? OP_OPEN_DATA
+					  : OP_OPEN_ATTRIBUTES,
+	};
+	unsigned mode = (access & ACCESS_READ ? VFS_READ : 0) |
+			((access & ACCESS_WRITE) && !intent.is_directory ? VFS_WRITE : 0);
+	enum status st = call_claim(opening->call, &intent, 1);
+
+	if (st != ST_OK)
+		return st;
+	opening->claim = call_find_claim(opening->call, intent.id);
+	if (opening->created && !intent.is_directory)
+		return vfs_file_adopt(&opening->claim->node->file, place);
+	return vfs_file_open(&opening->claim->node->file, place, mode,
+			     opening->call->job->may_block);
+}
+
+static struct link *choose_link(struct opening *opening, struct node *node)
+{
+	const struct vfs_place *place = &opening->place;
+	struct link *link = node_find_link(node, &place->parent_id, place->name);
+
+	if (link)
+		return link;
+	link = opening->spare_link;
+	link->node = node;
+	link->parent = place->parent_id;
+	link->moves = opening->created;
+	text_copy(link->name, sizeof(link->name), place->name);
+	return link;
+}
+
+static struct oplock_grant *choose_grant(struct opening *opening, struct node *node)
+{
+	const struct files_call *call = opening->call;
+	struct oplock_grant *found = oplock_find(&node->core, &call->key);
+
+	if (found || !call->key.client)
+		return found;
+	*opening->spare_grant = (struct grant){
+		.core = { .key = call->key, .kind = opening->args->holder },
+		.client = call->client,
+		.share = call->access.share,
+	};
+	return &opening->spare_grant->core;
+}
+
+static enum status record_locked(struct opening *opening)
+{
+	const struct open_args *args = opening->args;
+	struct node *node = opening->claim->node;
+	struct link *link = choose_link(opening, node);
+	struct oplock_grant *grant = choose_grant(opening, node);
+	struct handle *handle = opening->handle;
+	enum status st;
+
+	if (grant && grant->kind != args->holder)
+		return ST_INVALID;
+	handle->open =
+		(struct oplock_open){ { args->access, args->share }, grant, &link->core, false };
+	st = oplock_open(&opening->claim->ticket, &handle->open,
+			 args->complete_if_oplocked ? &opening->result->break_in_progress : NULL);
+	if (st != ST_OK)
+		return st;
+	if (link == opening->spare_link) {
+		list_append(&node->links, &link->in_node);
+		opening->spare_link = NULL;
+	}
+	if (grant && !grant->file) {
+		oplock_attach(&node->core, grant);
+		opening->spare_grant = NULL;
+	}
+	node->references++;
+	handle->id = atomic_fetch_add(&node->files->last_handle_id, 1) + 1;
+	handle->share = opening->call->access.share;
+	handle->node = node;
+	handle->key = opening->call->key;
+	handle->link = link;
+	handle->flush_failures_seen = node->flush_failures;
+	list_append(&node->handles, &handle->in_node);
+	handle_publish(handle);
+	return ST_OK;
+}
+
+static enum status record(struct opening *opening)
+{
+	enum status st = claim_and_open_descriptor(opening);
+
+	if (st != ST_OK)
+		return st;
+	shard_lock(opening->claim->node->shard);
+	st = record_locked(opening);
+	shard_unlock(opening->claim->node->shard);
+	return st;
+}
+
+static enum status truncate_handle(struct handle *handle)
+{
+	struct vfs_object file;
+	enum status st = vfs_file_pin(&handle->node->file, handle->share->export, true, &file);
+
+	if (st != ST_OK)
+		return st;
+	st = vfs_resize(&file, 0);
+	vfs_file_unpin(&handle->node->file);
+	return st;
+}
+
+static void set_overwrite_pending(struct handle *handle, bool pending)
+{
+	shard_lock(handle->node->shard);
+	handle->overwrite_is_pending = pending;
+	shard_unlock(handle->node->shard);
+}
+
+/* It happens even if the handle is closed first, so it does not go through the handle. */
+static enum status run_late_overwrite(struct job *job)
+{
+	struct chore *chore = container_of(job, struct chore, job);
+	struct handle *handle = chore->context;
+	struct intent intent = { .id = &handle->node->id, .op = OP_OVERWRITE };
+	enum status st = call_enter(chore->call, NEEDS_WORKER);
+
+	if (st == ST_OK)
+		st = call_begin(chore->call, &intent, 1);
+	if (st == ST_OK)
+		st = truncate_handle(handle);
+	st = call_leave(chore->call, st);
+	if (st == ST_PARKED || st == ST_WOULD_BLOCK)
+		return st;
+	set_overwrite_pending(handle, false);
+	if (st != ST_OK) {
+		log_error("closing handle %ju, whose overwrite failed: %s", (uintmax_t)handle->id,
+			  status_text(st));
+		handle_abandon(handle);
+	}
+	handle_put(handle, job->may_block);
+	return st;
+}
+
+/* An open that will not wait must still not truncate before the holder has written back. */
+static enum status overwrite_after_break(struct opening *opening)
+{
+	struct handle *handle = opening->handle;
+	struct chore *chore =
+		chore_new(opening->call->files, handle->share, run_late_overwrite, handle);
+	struct intent intent = { .id = &handle->node->id, .op = OP_OVERWRITE };
+	enum status st;
+
+	if (!chore)
+		return ST_NO_MEMORY;
+	chore->call->key = handle->key;
+	st = call_begin(chore->call, &intent, 1);
+	if (st != ST_PARKED) {
+		st = st == ST_OK ? truncate_handle(handle) : st;
+		chore_free(chore);
+		return st;
+	}
+	handle_ref(handle);
+	set_overwrite_pending(handle, true);
+	job_post(&chore->job);
+	return ST_OK;
+}
+
+static void grant_locked(struct opening *opening)
+{
+	struct files *files = opening->call->files;
+	struct open_result *result = opening->result;
+	struct handle *handle = opening->handle;
+	struct oplock_grant *grant = handle->open.grant;
+
+	if (!grant)
+		return;
+	if (client_may_cache(handle->client, &result->term)) {
+		if (!atomic_load(&files->stopping) && !result->break_in_progress)
+			oplock_request(grant, &opening->claim->ticket, opening->args->rights);
+		result->rights = grant->held;
+	}
+	result->sequence = grant->sequence;
+	result->grant_is_breaking = grant->state != GRANT_STEADY;
+	/* A directory's rename looks only for handles that were covered when it began. */
+	result->name_is_covered = handle->name_is_covered =
+		(result->rights & CACHE_H) && !opening->place.via_symlink && !handle->renamed &&
+		!handle->link->gone && atomic_load(&files->directory_renames) == 0 &&
+		atomic_load(&files->directory_renames_done) == opening->directory_renames_done;
+}
+
+static enum status finish(struct opening *opening)
+{
+	const struct open_args *args = opening->args;
+	struct open_result *result = opening->result;
+	struct handle *handle = opening->handle;
+	struct node *node = handle->node;
+	enum status st = ST_BAD_HANDLE;
+
+	shard_lock(node->shard);
+	if (handle->link) { /* unless an administrator has closed it already */
+		st = ST_OK;
+		grant_locked(opening);
+		handle->open.delete_on_close = args->delete_on_close || args->temporary;
+		handle->temporary = args->temporary && !args->delete_on_close;
+		result->size_may_lag = node_size_may_lag(node, &handle->key);
+		if (events_wanted(node->files->events))
+			events_publish(node->files->events, "open", describe_handle(handle));
+	}
+	shard_unlock(node->shard);
+	result->handle = handle->id;
+	result->action =
+		opening->created ? ACTION_CREATED : dispositions[args->disposition].if_it_exists;
+	result->attr = opening->place.attr;
+	/* Only attributes read after the grant may be cached under it. */
+	if (st == ST_OK && !opening->created)
+		st = vfs_stat(&opening->place.file, true, &result->attr);
+	return st;
+}
+
+static enum status open_existing(struct opening *opening)
+{
+	struct files_call *call = opening->call;
+	enum status st;
+
+	opening->overwrites = dispositions[opening->args->disposition].overwrites;
+	st = check_existing(opening);
+	if (st == ST_OK && opening->args->delete_on_close && S_ISDIR(opening->place.attr.mode))
+		st = call->job->may_block ? vfs_check_empty(&opening->place.file) : ST_WOULD_BLOCK;
+	if (st == ST_OK)
+		st = record(opening);
+	if (st == ST_SHARING_VIOLATION && close_lapsed_handles(opening->claim->node))
+		return ST_RACED;
+	if (st == ST_OK && atomic_load(&call->files->name_changes) != opening->name_changes)
+		st = vfs_recheck(&opening->place);
+	if (st == ST_OK && opening->overwrites)
+		st = opening->result->break_in_progress ? overwrite_after_break(opening)
+							: truncate_handle(opening->handle);
+	return st == ST_OK ? finish(opening) : st;
+}
+
+static enum status create_behind_gate(struct opening *opening)
+{
+	const struct open_args *args = opening->args;
+	enum status st = args->kind == KIND_DIRECTORY ? vfs_mkdir(&opening->place, args->mode)
+						      : vfs_create(&opening->place, args->mode);
+
+	if (st != ST_OK)
+		return st == ST_EXISTS ? ST_RACED : st;
+	opening->created = true;
+	st = record(opening);
+	return st == ST_OK ? finish(opening) : st;
+}
+
+static enum status open_new(struct opening *opening)
+{
+	struct files_call *call = opening->call;
+	struct gate *gate = gate_of(call->files, &opening->place);
+	enum status st;
+
+	if (!dispositions[opening->args->disposition].creates)
+		return ST_NOT_FOUND;
+	st = call_check(call, NEEDS_BOTH);
+	if (st == ST_OK)
+		st = begin_new_entry(call, &opening->place, NULL);
+	if (st != ST_OK)
+		return st;
+	if (!call->spare_node)
+		call->spare_node = malloc(sizeof(*call->spare_node));
+	if (!call->spare_node)
+		return ST_NO_MEMORY;
+	atomic_fetch_add(&gate->creating, 1);
+	pthread_mutex_lock(&gate->lock);
+	st = create_behind_gate(opening);
+	pthread_mutex_unlock(&gate->lock);
+	atomic_fetch_sub(&gate->creating, 1);
+	return st;
+}
+
+enum status files_open(struct files_call *call, const struct open_args *args,
+		       struct open_result *result)
+{
+	struct opening opening = {
+		.call = call,
+		.args = args,
+		.result = result,
+		.name_changes = atomic_load(&call->files->name_changes),
+		.directory_renames_done = atomic_load(&call->files->directory_renames_done),
+	};
+	enum status st = check_args(call, args);
+
+	*result = (struct open_result){ 0 };
+	if (st == ST_OK)
+		st = call_enter(call, needs_of(args));
+	if (st == ST_OK)
+		st = allocate(&opening);
+	if (st == ST_OK)
+		st = call_resolve(call, &args->name, &opening.place);
+	if (st != ST_OK)
+		goto out;
+	if (!call->job->may_block && opening.place.exists && !opening.place.file.stays_in_memory)
+		st = ST_WOULD_BLOCK;
+	else
+		st = opening.place.exists ? open_existing(&opening) : open_new(&opening);
+	if (st != ST_OK && opening.handle->node)
+		handle_abandon(opening.handle);
+	vfs_release(&opening.place);
+out:
+	if (opening.handle)
+		handle_put(opening.handle, call->job->may_block);
+	free(opening.spare_link);
+	free(opening.spare_grant);
+	return call_leave(call, st);
+}

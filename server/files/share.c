@@ -1,0 +1,120 @@
+/* Shares: who may use each, and as which Unix account. */
+#include <errno.h>
+#include <grp.h>
+#include <pwd.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "server/files/internal.h"
+#include "util/log.h"
+#include "util/text.h"
+
+static struct vfs_identity *identity_new(uid_t uid, gid_t gid, const char *name)
+{
+	struct vfs_identity *identity;
+	int count = 0;
+
+	if (name)
+		getgrouplist(name, gid, NULL, &count);
+	identity = malloc(sizeof(*identity) + (size_t)count * sizeof(gid_t));
+	if (!identity)
+		return NULL;
+	*identity = (struct vfs_identity){ uid, gid, count, (gid_t *)(identity + 1) };
+	if (name && getgrouplist(name, gid, identity->groups, &identity->group_count) < 0)
+		identity->group_count = count;
+	return identity;
+}
+
+/* A root daemon acts as `run-as`, or else as the owner of the share's directory. */
+static bool choose_identity(struct share *share, struct problem *problem)
+{
+	const struct share_config *config = share->config;
+	const struct passwd *user;
+	struct stat directory;
+	uid_t uid;
+
+	if (stat(config->path, &directory) != 0)
+		return problem_set(problem, "%s: %s", config->path, strerror(errno));
+	user = config->run_as ? getpwnam(config->run_as) : NULL;
+	if (config->run_as && !user)
+		return problem_set(problem, "run-as: this system has no user %s", config->run_as);
+	if (geteuid() != 0)
+		return !user || user->pw_uid == geteuid() ||
+		       problem_set(problem, "run-as: only root can act as %s", config->run_as);
+	uid = user ? user->pw_uid : directory.st_uid;
+	if (uid == 0) {
+		if (!user)
+			log_warning(
+				"share %s: root owns %s, so clients act as root there; run-as chooses another account",
+				config->name, config->path);
+		return true;
+	}
+	user = user ? user : getpwuid(uid);
+	share->identity = user ? identity_new(uid, user->pw_gid, user->pw_name)
+			       : identity_new(uid, directory.st_gid, NULL);
+	return share->identity || problem_set(problem, "%s", strerror(ENOMEM));
+}
+
+bool shares_open(struct files *files, struct problem *problem)
+{
+	const struct config *config = files->config;
+
+	files->shares = calloc(config->share_count, sizeof(*files->shares));
+	if (!files->shares)
+		return problem_set(problem, "%s", strerror(ENOMEM));
+	for (size_t i = 0; i < config->share_count; i++) {
+		struct share *share = &files->shares[i];
+
+		share->config = &config->shares[i];
+		share->export = vfs_export_open(files->vfs, share->config->path, problem);
+		if (!share->export || !choose_identity(share, problem))
+			return problem_set(problem, "share %s: %s", share->config->name,
+					   problem->text);
+	}
+	return true;
+}
+
+void shares_close(struct files *files)
+{
+	for (size_t i = 0; files->shares && i < files->config->share_count; i++) {
+		vfs_export_close(files->shares[i].export);
+		free(files->shares[i].identity);
+	}
+	free(files->shares);
+}
+
+const char *files_share_name(struct files *files, size_t index)
+{
+	return index < files->config->share_count ? files->config->shares[index].name : NULL;
+}
+
+static bool is_listed(const struct words *list, const struct caller *caller)
+{
+	for (size_t i = 0; i < list->count; i++)
+		if (text_same_name(list->at[i], caller->user) ||
+		    (!caller->is_guest && strcmp(list->at[i], "*") == 0))
+			return true;
+	return false;
+}
+
+enum status files_attach(struct files *files, const struct caller *caller, const char *name,
+			 struct share_access *access)
+{
+	const struct share_config *config = config_find_share(files->config, name);
+	bool unlisted_may_write;
+
+	if (!config)
+		return ST_NO_SHARE;
+	if (caller->is_guest && !config->guest)
+		return ST_DENIED;
+	unlisted_may_write = config->read_list.count == 0 && config->write_list.count == 0;
+	access->share = &files->shares[config - files->config->shares];
+	access->may_write = caller->has_all_shares || unlisted_may_write ||
+			    is_listed(&config->write_list, caller);
+	if (!access->may_write && !caller->is_guest && !is_listed(&config->read_list, caller))
+		return ST_DENIED;
+	access->may_write &= !config->read_only;
+	return ST_OK;
+}

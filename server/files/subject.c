@@ -1,0 +1,104 @@
+/* Turns a handle or a name into a file that the caller may act on. */
+#include <sys/stat.h>
+
+#include "server/files/internal.h"
+
+static enum status pin(struct files_call *call, struct subject *subject, struct node *node,
+		       struct share *share)
+{
+	enum status st =
+		vfs_file_pin(&node->file, share->export, call->job->may_block, &subject->file);
+
+	if (st == ST_OK)
+		subject->pinned = node;
+	return st;
+}
+
+static enum status find_by_handle(struct files_call *call, uint64_t id, struct subject *subject)
+{
+	struct handle *handle = subject->handle = handle_get(call->client, id);
+
+	if (!handle || handle->share != call->access.share)
+		return ST_BAD_HANDLE;
+	if (subject->access & ~handle->open.mode.access)
+		return ST_DENIED;
+	subject->intent.id = &handle->node->id;
+	subject->intent.is_directory = handle->node->core.is_directory;
+	subject->intent.handle = handle;
+	if (subject->access && subject->intent.is_directory)
+		return ST_IS_DIRECTORY;
+	return pin(call, subject, handle->node, handle->share);
+}
+
+/* Data is reached by name as if by an open that shares everything and lasts for the one call. */
+static enum status open_for_call(struct files_call *call, struct subject *subject)
+{
+	const struct vfs_place *place = &subject->place;
+	unsigned mode = subject->access & ACCESS_WRITE ? VFS_WRITE : VFS_READ;
+	struct node *node;
+	enum status st;
+
+	if (!S_ISREG(place->attr.mode))
+		return S_ISDIR(place->attr.mode) ? ST_IS_DIRECTORY : ST_INVALID;
+	subject->intent.mode = (struct share_mode){ subject->access, ACCESS_ALL };
+	node = node_get(call->files, &place->attr.id, false, &call->spare_node);
+	if (!node)
+		return ST_NO_MEMORY;
+	st = vfs_file_open(&node->file, place, mode, call->job->may_block);
+	if (st == ST_OK)
+		st = pin(call, subject, node, call->access.share);
+	if (st != ST_OK)
+		node_put(node, call->job->may_block);
+	return st;
+}
+
+enum status subject_find(struct files_call *call, const struct files_target *target,
+			 struct subject *subject)
+{
+	enum status st;
+
+	if (target->handle)
+		return find_by_handle(call, target->handle, subject);
+	st = call_resolve(call, &target->name, &subject->place);
+	if (st != ST_OK)
+		return st;
+	subject->has_place = true;
+	if (!subject->place.exists)
+		return ST_NOT_FOUND;
+	subject->file = subject->place.file;
+	subject->intent.id = &subject->place.attr.id;
+	subject->intent.is_directory = S_ISDIR(subject->place.attr.mode);
+	return subject->access ? open_for_call(call, subject) : ST_OK;
+}
+
+void subject_release(struct files_call *call, struct subject *subject)
+{
+	if (subject->pinned)
+		vfs_file_unpin(&subject->pinned->file);
+	if (subject->pinned && !subject->handle)
+		node_put(subject->pinned, call->job->may_block);
+	if (subject->handle)
+		handle_put(subject->handle, call->job->may_block);
+	if (subject->has_place)
+		vfs_release(&subject->place);
+}
+
+enum status subject_begin(struct files_call *call, enum call_needs needs,
+			  const struct files_target *target, struct subject *subject)
+{
+	enum status st = call_enter(call, needs);
+
+	if (st == ST_OK)
+		st = subject_find(call, target, subject);
+	return st == ST_OK ? call_begin(call, &subject->intent, 1) : st;
+}
+
+enum status subject_end(struct files_call *call, struct subject *subject, enum status st,
+			struct file_attr *after)
+{
+	if (st == ST_OK && after)
+		st = vfs_stat(&subject->file, call->job->may_block, after);
+	st = call_leave(call, st);
+	subject_release(call, subject);
+	return st;
+}

@@ -1,0 +1,67 @@
+bin_PROGRAMS += tenured tenurectl
+noinst_LTLIBRARIES += server/libserver.la
+
+server_libserver_la_SOURCES = \
+	server/accounts.c \
+	server/accounts.h \
+	server/address.c \
+	server/address.h \
+	server/admin/admin.c \
+	server/admin/admin.h \
+	server/admin/commands.c \
+	server/admin/commands.h \
+	server/banner.c \
+	server/banner.h \
+	server/certificate.c \
+	server/certificate.h \
+	server/config.c \
+	server/config.h \
+	server/config_file.c \
+	server/events.c \
+	server/events.h \
+	server/files/attributes.c \
+	server/files/breaks.c \
+	server/files/call.c \
+	server/files/client.c \
+	server/files/close.c \
+	server/files/data.c \
+	server/files/entries.c \
+	server/files/files.c \
+	server/files/files.h \
+	server/files/inspect.c \
+	server/files/inspect.h \
+	server/files/internal.h \
+	server/files/intervene.c \
+	server/files/node.c \
+	server/files/open.c \
+	server/files/rename.c \
+	server/files/share.c \
+	server/files/subject.c \
+	server/job.c \
+	server/job.h \
+	server/listener.c \
+	server/listener.h \
+	server/native/internal.h \
+	server/native/login.c \
+	server/native/native.c \
+	server/native/native.h \
+	server/native/notices.c \
+	server/native/request.c \
+	server/native/session.c \
+	server/native/steps.c \
+	server/options.c \
+	server/options.h \
+	server/password.c \
+	server/password.h \
+	server/server.c \
+	server/server.h \
+	server/state.c \
+	server/state.h
+server_libserver_la_LIBADD = oplock/liboplock.la vfs/libvfs.la proto/libproto.la \
+	util/libjson.la util/libutil.la $(SQLITE_LIBS) $(INIH_LIBS)
+
+tenured_SOURCES = server/main.c
+tenured_LDADD = server/libserver.la $(ALLOCATOR)
+
+tenurectl_SOURCES = server/admin/tenurectl.c
+tenurectl_LDADD = util/libjson.la util/libutil.la

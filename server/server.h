@@ -1,0 +1,36 @@
+/* What the doors and the admin socket share. */
+#ifndef SERVER_SERVER_H
+#define SERVER_SERVER_H
+
+#include "proto/tls.h"
+#include "server/accounts.h"
+#include "server/config.h"
+#include "server/events.h"
+#include "server/files/files.h"
+#include "server/state.h"
+
+struct server {
+	const struct config *config;
+	struct loop **loops; /* the first is the main thread's */
+	struct pool *workers;
+	struct pool *account_worker; /* one thread, which also bounds what scrypt takes */
+	struct state state;
+	struct accounts *accounts;
+	struct events events;
+	struct files *files;
+	struct timespec started;
+	char own_user[USER_NAME_SIZE];
+
+	int port; /* the native door's, once it listens */
+	struct fingerprint fingerprint;
+};
+
+/* Everything but the doors. Close it even on failure. */
+bool server_open(struct server *server, const struct config *config, struct problem *problem);
+bool server_start_loops(struct server *server, struct problem *problem);
+
+/* Afterwards the calling thread is the only one. */
+void server_stop_threads(struct server *server);
+void server_close(struct server *server);
+
+#endif

@@ -1,0 +1,238 @@
+/* One descriptor for each open file, within a budget. */
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "vfs/internal.h"
+
+struct descriptor_path path_of_descriptor(int fd)
+{
+	struct descriptor_path path;
+
+	snprintf(path.text, sizeof(path.text), "/proc/self/fd/%d", fd);
+	return path;
+}
+
+int reopen(struct vfs *vfs, int fd, int flags)
+{
+	char number[16];
+
+	snprintf(number, sizeof(number), "%d", fd);
+	return openat(vfs->own_descriptors, number, flags | O_CLOEXEC);
+}
+
+unsigned vfs_descriptors_in_use(struct vfs *vfs)
+{
+	return atomic_load(&vfs->descriptors);
+}
+
+void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id *id)
+{
+	*file = (struct vfs_file){ .vfs = vfs, .id = *id, .fd = -1 };
+	pthread_mutex_init(&file->lock, NULL);
+}
+
+void vfs_file_destroy(struct vfs_file *file)
+{
+	struct vfs *vfs = file->vfs;
+
+	pthread_mutex_lock(&vfs->files_lock);
+	list_remove(&file->link);
+	pthread_mutex_unlock(&vfs->files_lock);
+	if (file->fd >= 0) {
+		close(file->fd);
+		atomic_fetch_sub(&vfs->descriptors, 1);
+	}
+	pthread_mutex_destroy(&file->lock);
+}
+
+/* Closing frees a deleted file's blocks, and on ext4 starts to write a rewritten file out. */
+bool vfs_file_destroy_may_block(struct vfs_file *file)
+{
+	struct stat now;
+	bool may_block;
+
+	pthread_mutex_lock(&file->lock);
+	may_block = file->fd >= 0 &&
+		    (!file->stays_in_memory || fstat(file->fd, &now) != 0 || now.st_nlink == 0 ||
+		     ((file->mode & VFS_WRITE) && now.st_size > 0));
+	pthread_mutex_unlock(&file->lock);
+	return may_block;
+}
+
+static bool could_open_again(const struct vfs_file *file)
+{
+	mode_t needs =
+		(file->mode & VFS_READ ? S_IRUSR : 0) | (file->mode & VFS_WRITE ? S_IWUSR : 0);
+	struct stat now;
+
+	return fstat(file->fd, &now) == 0 && now.st_nlink > 0 && (now.st_mode & needs) == needs;
+}
+
+/* Takes the descriptor of a file that has not been used since the last time round, or -1. */
+static int evict_one(struct vfs *vfs)
+{
+	int fd = -1;
+
+	pthread_mutex_lock(&vfs->files_lock);
+	for (unsigned turns = 2 * atomic_load(&vfs->descriptors);
+	     fd < 0 && turns > 0 && !list_empty(&vfs->open_files); turns--) {
+		struct vfs_file *file = container_of(vfs->open_files.next, struct vfs_file, link);
+
+		list_move_to_end(&vfs->open_files, &file->link);
+		if (pthread_mutex_trylock(&file->lock) != 0)
+			continue;
+		if (!file->recently_used && !file->kept && atomic_load(&file->pins) == 0 &&
+		    could_open_again(file)) {
+			list_remove(&file->link);
+			fd = file->fd;
+			file->fd = -1;
+		}
+		file->recently_used = false;
+		pthread_mutex_unlock(&file->lock);
+	}
+	pthread_mutex_unlock(&vfs->files_lock);
+	return fd;
+}
+
+enum status make_descriptor_room(struct vfs *vfs, bool may_block)
+{
+	while (atomic_load(&vfs->descriptors) >= vfs->descriptor_budget) {
+		int fd;
+
+		if (!may_block)
+			return ST_WOULD_BLOCK;
+		fd = evict_one(vfs);
+		if (fd < 0)
+			return ST_TOO_MANY_OPEN;
+		close(fd);
+		atomic_fetch_sub(&vfs->descriptors, 1);
+	}
+	return ST_OK;
+}
+
+/* Takes `fd`. An old descriptor keeps its number, which other threads may be about to use. */
+static enum status install(struct vfs_file *file, int fd, unsigned mode)
+{
+	struct vfs *vfs = file->vfs;
+	enum status st = ST_OK;
+
+	if (file->fd >= 0) {
+		st = status_of_call(dup3(fd, file->fd, O_CLOEXEC));
+		close(fd);
+	} else {
+		file->fd = fd;
+		atomic_fetch_add(&vfs->descriptors, 1);
+		pthread_mutex_lock(&vfs->files_lock);
+		list_append(&vfs->open_files, &file->link);
+		pthread_mutex_unlock(&vfs->files_lock);
+	}
+	if (st == ST_OK)
+		file->mode = mode;
+	return st;
+}
+
+static enum status open_from(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+			     bool may_block)
+{
+	static const int flags[] = {
+		[0] = O_PATH,
+		[VFS_READ] = O_RDONLY | O_NONBLOCK,
+		[VFS_WRITE] = O_WRONLY | O_NONBLOCK,
+		[VFS_READ | VFS_WRITE] = O_RDWR | O_NONBLOCK,
+	};
+	enum status st = file->fd < 0 ? make_descriptor_room(file->vfs, may_block) : ST_OK;
+	int fd;
+
+	if (st != ST_OK)
+		return st;
+	fd = reopen(file->vfs, place->file.fd, flags[mode]);
+	if (fd < 0)
+		return status_from_errno(errno);
+	file->stays_in_memory = place->file.stays_in_memory;
+	return install(file, fd, mode);
+}
+
+/* The lock is held while a worker opens the file, so a loop may only try it. */
+static bool lock(struct vfs_file *file, bool may_block)
+{
+	if ((may_block ? pthread_mutex_lock : pthread_mutex_trylock)(&file->lock) != 0)
+		return false;
+	file->recently_used = true;
+	return true;
+}
+
+enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+			  bool may_block)
+{
+	enum status st;
+
+	if (!lock(file, may_block))
+		return ST_WOULD_BLOCK;
+	if (file->fd >= 0 && !(mode & ~file->mode))
+		st = vfs_check_access(&place->file, mode);
+	else
+		st = open_from(file, place, file->mode | mode, may_block);
+	pthread_mutex_unlock(&file->lock);
+	return st;
+}
+
+enum status vfs_file_adopt(struct vfs_file *file, struct vfs_place *created)
+{
+	int fd = created->file.fd;
+	enum status st;
+
+	created->file.fd = -1;
+	lock(file, true);
+	file->stays_in_memory = created->file.stays_in_memory;
+	st = install(file, fd, VFS_READ | VFS_WRITE);
+	pthread_mutex_unlock(&file->lock);
+	return st;
+}
+
+static enum status open_again(struct vfs_file *file, struct vfs_export *export)
+{
+	struct vfs_place place;
+	enum status st = resolve_issued(export, &file->id, &place);
+
+	if (st != ST_OK)
+		return st;
+	st = open_from(file, &place, file->mode, true);
+	vfs_release(&place);
+	return st;
+}
+
+enum status vfs_file_pin(struct vfs_file *file, struct vfs_export *export, bool may_block,
+			 struct vfs_object *object)
+{
+	enum status st = ST_OK;
+
+	if (!lock(file, may_block))
+		return ST_WOULD_BLOCK;
+	if (file->fd < 0)
+		st = may_block ? open_again(file, export) : ST_WOULD_BLOCK;
+	if (st == ST_OK) {
+		atomic_fetch_add(&file->pins, 1);
+		*object = (struct vfs_object){ export, file->fd, file->stays_in_memory };
+	}
+	pthread_mutex_unlock(&file->lock);
+	return st;
+}
+
+void vfs_file_unpin(struct vfs_file *file)
+{
+	atomic_fetch_sub(&file->pins, 1);
+}
+
+enum status vfs_file_keep(struct vfs_file *file, struct vfs_export *export)
+{
+	enum status st = ST_OK;
+
+	lock(file, true);
+	if (file->fd < 0)
+		st = open_again(file, export);
+	file->kept = st == ST_OK;
+	pthread_mutex_unlock(&file->lock);
+	return st;
+}

@@ -1,0 +1,170 @@
+/* Directories: making, moving, removing and listing their entries. */
+#include <dirent.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "util/text.h"
+#include "vfs/internal.h"
+
+enum {
+	MOST_ENTRIES_READ = 16 * 1024
+};
+
+enum status vfs_create(struct vfs_place *place, uint32_t mode)
+{
+	enum status st = make_descriptor_room(place->parent.export->vfs, true);
+
+	if (st != ST_OK)
+		return st;
+	place->file.fd = open_beneath(place->parent.fd, place->name, O_RDWR | O_CREAT | O_EXCL,
+				      mode & (ACCESSPERMS | S_ISVTX), true);
+	return place->file.fd < 0 ? status_from_errno(errno) : look_up(place, true);
+}
+
+static enum status describe_made(struct vfs_place *place, int result)
+{
+	enum status st = result != 0 ? status_from_errno(errno) : look_up(place, true);
+
+	return st == ST_OK && !place->exists ? ST_NOT_FOUND : st;
+}
+
+enum status vfs_mkdir(struct vfs_place *place, uint32_t mode)
+{
+	return describe_made(place, mkdirat(place->parent.fd, place->name, mode & ALLPERMS));
+}
+
+enum status vfs_symlink(struct vfs_place *place, const char *target)
+{
+	if (!*target)
+		return ST_INVALID;
+	return describe_made(place, symlinkat(target, place->parent.fd, place->name));
+}
+
+enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
+{
+	return status_of_call(linkat(AT_FDCWD, path_of_descriptor(file->fd).text, to->parent.fd,
+				     to->name, AT_SYMLINK_FOLLOW));
+}
+
+static void forget_if_last_name(const struct vfs_place *place)
+{
+	if (place->exists && (S_ISDIR(place->attr.mode) || place->attr.links <= 1))
+		names_forget(place->file.export->vfs->names, &place->attr.id);
+}
+
+enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
+{
+	int result = renameat2(from->parent.fd, from->name, to->parent.fd, to->name,
+			       to->exists ? 0 : RENAME_NOREPLACE);
+
+	/* EINVAL is also the answer of a file system that lacks the flag. */
+	if (result != 0 && errno == EINVAL && !to->exists) {
+		enum status st = vfs_recheck(to);
+
+		if (st != ST_OK)
+			return st == ST_RACED ? ST_EXISTS : st;
+		result = renameat(from->parent.fd, from->name, to->parent.fd, to->name);
+	}
+	if (result != 0)
+		return errno == EEXIST && to->exists ? ST_NOT_EMPTY : status_from_errno(errno);
+	forget_if_last_name(to);
+	names_remember(from->file.export->vfs->names, &from->attr.id, &to->parent_id, to->name);
+	return ST_OK;
+}
+
+enum status vfs_remove(const struct vfs_place *place)
+{
+	if (unlinkat(place->parent.fd, place->name, S_ISDIR(place->attr.mode) ? AT_REMOVEDIR : 0) !=
+	    0)
+		return errno == EEXIST ? ST_NOT_EMPTY : status_from_errno(errno);
+	forget_if_last_name(place);
+	return ST_OK;
+}
+
+/* A descriptor of its own, since listings cannot share a position. */
+static DIR *open_entries(const struct vfs_object *directory, uint64_t cookie)
+{
+	int fd = open_beneath(directory->fd, ".", O_RDONLY | O_DIRECTORY, 0, true), error;
+	DIR *entries;
+
+	if (fd < 0)
+		return NULL;
+	entries = lseek(fd, (off_t)cookie, SEEK_SET) < 0 ? NULL : fdopendir(fd);
+	error = errno;
+	if (!entries)
+		close(fd);
+	errno = error;
+	return entries;
+}
+
+/* The next entry but "." and "..". At the end, NULL with errno 0. */
+static const struct dirent *next_entry(DIR *entries)
+{
+	const struct dirent *entry;
+
+	do {
+		errno = 0;
+		entry = readdir(entries);
+	} while (entry && (strcmp(entry->d_name, ".") == 0 || strcmp(entry->d_name, "..") == 0));
+	return entry;
+}
+
+static bool is_listed(const struct vfs_listing *listing, const char *name)
+{
+	return !name_is_reserved(name, strlen(name)) &&
+	       (!listing->pattern || text_matches(listing->pattern, name));
+}
+
+enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *listing)
+{
+	DIR *entries = open_entries(directory, listing->cookie);
+	struct file_attr own;
+	enum status st;
+
+	if (!entries)
+		return status_from_errno(errno);
+	st = stat_at(directory->export, directory->fd, "", &own);
+	for (int read = 0; st == ST_OK && read < MOST_ENTRIES_READ; read++) {
+		const struct dirent *found = next_entry(entries);
+		struct dir_entry entry;
+
+		if (!found) {
+			listing->finished = errno == 0;
+			st = listing->finished ? ST_OK : status_from_errno(errno);
+			break;
+		}
+		entry.name = found->d_name;
+		entry.cookie = (uint64_t)found->d_off;
+		st = is_listed(listing, entry.name)
+			     ? stat_at(directory->export, dirfd(entries), entry.name, &entry.attr)
+			     : ST_NOT_FOUND;
+		if (st == ST_OK && !listing->take(listing->context, &entry))
+			break;
+		if (st == ST_OK)
+			names_remember(directory->export->vfs->names, &entry.attr.id, &own.id,
+				       entry.name);
+		else if (st == ST_NOT_FOUND) /* not wanted, or removed since it was read */
+			st = ST_OK;
+		listing->cookie = entry.cookie;
+	}
+	closedir(entries);
+	return st;
+}
+
+enum status vfs_check_empty(const struct vfs_object *directory)
+{
+	DIR *entries = open_entries(directory, 0);
+	enum status st = ST_OK;
+
+	if (!entries)
+		return status_from_errno(errno);
+	if (next_entry(entries))
+		st = ST_NOT_EMPTY;
+	else if (errno)
+		st = status_from_errno(errno);
+	closedir(entries);
+	return st;
+}

@@ -1,0 +1,149 @@
+/* Setting storage up, and the account that a thread acts as. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <sys/utsname.h>
+#include <unistd.h>
+
+#include "vfs/internal.h"
+
+enum {
+	NAMES_REMEMBERED = 256 * 1024
+};
+
+static bool kernel_is_at_least(unsigned long major, unsigned long minor)
+{
+	struct utsname system;
+	unsigned long found;
+	char *rest;
+
+	if (uname(&system) != 0)
+		return false;
+	found = strtoul(system.release, &rest, 10);
+	return found > major || (found == major && *rest && strtoul(rest + 1, NULL, 10) >= minor);
+}
+
+struct vfs *vfs_new(unsigned descriptor_budget, struct problem *problem)
+{
+	struct vfs *vfs = calloc(1, sizeof(*vfs));
+
+	problem_format(problem, "%s", strerror(ENOMEM));
+	if (!vfs)
+		return NULL;
+	pthread_mutex_init(&vfs->filesystems_lock, NULL);
+	pthread_mutex_init(&vfs->files_lock, NULL);
+	pthread_mutex_init(&vfs->search_lock, NULL);
+	list_init(&vfs->open_files);
+	vfs->descriptor_budget = descriptor_budget;
+	vfs->kernel_has_fine_times = kernel_is_at_least(6, 13);
+	vfs->names = names_new(NAMES_REMEMBERED);
+	vfs->own_descriptors = open("/proc/self/fd", O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (vfs->own_descriptors < 0)
+		problem_format(problem, "/proc/self/fd: %s; mount /proc", strerror(errno));
+	if (vfs->own_descriptors < 0 || !vfs->names) {
+		vfs_free(vfs);
+		return NULL;
+	}
+	return vfs;
+}
+
+void vfs_free(struct vfs *vfs)
+{
+	if (!vfs)
+		return;
+	if (vfs->own_descriptors >= 0)
+		close(vfs->own_descriptors);
+	names_free(vfs->names);
+	free(vfs);
+}
+
+static bool open_root(struct vfs_export *export, const char *directory, struct problem *problem)
+{
+	struct file_attr attr;
+	enum status st;
+	int probe;
+
+	export->root = open(directory, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (export->root < 0)
+		return problem_set(problem, "%s: %s", directory, strerror(errno));
+	probe = open_beneath(export->root, ".", O_PATH, 0, false);
+	if (probe >= 0)
+		close(probe);
+	else if (errno == ENOSYS || errno == EINVAL)
+		return problem_set(problem,
+				   "the kernel lacks openat2; Tenure needs Linux 5.12 or later");
+	else if (errno != EAGAIN)
+		return problem_set(problem, "%s: %s", directory, strerror(errno));
+
+	st = describe_filesystem(export->vfs, export->root, &export->filesystem);
+	if (st == ST_OK)
+		st = stat_at(export, export->root, "", &attr);
+	if (st != ST_OK)
+		return problem_set(problem, "%s: %s", directory, status_text(st));
+	export->root_id = attr.id;
+	return true;
+}
+
+struct vfs_export *vfs_export_open(struct vfs *vfs, const char *directory, struct problem *problem)
+{
+	struct vfs_export *export = calloc(1, sizeof(*export));
+
+	if (!export) {
+		problem_format(problem, "%s", strerror(ENOMEM));
+		return NULL;
+	}
+	export->vfs = vfs;
+	if (!open_root(export, directory, problem)) {
+		vfs_export_close(export);
+		return NULL;
+	}
+	return export;
+}
+
+void vfs_export_close(struct vfs_export *export)
+{
+	if (export && export->root >= 0)
+		close(export->root);
+	free(export);
+}
+
+/* Raw system calls, because the C library's wrappers change every thread. */
+#ifdef SYS_setresuid32
+enum {
+	SET_UID = SYS_setresuid32,
+	SET_GID = SYS_setresgid32,
+	SET_GROUPS = SYS_setgroups32
+};
+#else
+enum {
+	SET_UID = SYS_setresuid,
+	SET_GID = SYS_setresgid,
+	SET_GROUPS = SYS_setgroups
+};
+#endif
+
+enum status vfs_act_as(const struct vfs_identity *identity)
+{
+	/* A new thread has whatever identity the one that started it had at the time. */
+	static _Thread_local bool was_reset;
+
+	if (!was_reset && getuid() == 0)
+		vfs_act_as_daemon();
+	was_reset = true;
+	if (!identity)
+		return ST_OK;
+	if (syscall(SET_GROUPS, identity->group_count, identity->groups) == 0 &&
+	    syscall(SET_GID, -1, identity->gid, -1) == 0 &&
+	    syscall(SET_UID, -1, identity->uid, -1) == 0)
+		return ST_OK;
+	vfs_act_as_daemon();
+	return ST_DENIED;
+}
+
+/* Root needs no supplementary groups, so those are left as they are. */
+void vfs_act_as_daemon(void)
+{
+	syscall(SET_UID, -1, 0, -1);
+	syscall(SET_GID, -1, getgid(), -1);
+}

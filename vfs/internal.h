@@ -1,0 +1,85 @@
+#ifndef VFS_INTERNAL_H
+#define VFS_INTERNAL_H
+
+#include <errno.h>
+
+#include "vfs/names.h"
+#include "vfs/vfs.h"
+
+struct filesystem {
+	dev_t device;
+	uint64_t id;
+	bool fine_change_times; /* two changes never share a change time that has been read */
+	bool local;		/* what is cached of it is served without asking anyone */
+};
+
+struct vfs {
+	int own_descriptors; /* /proc/self/fd */
+	struct names *names;
+	bool kernel_has_fine_times;
+
+	pthread_mutex_t filesystems_lock;
+	struct filesystem filesystems[32];
+	unsigned filesystems_seen;
+
+	pthread_mutex_t files_lock; /* taken after a file's own lock */
+	struct list open_files;
+	atomic_uint descriptors;
+	unsigned descriptor_budget;
+
+	pthread_mutex_t search_lock;
+	int64_t search_credit_ms;
+	uint64_t search_credited_at_ms;
+};
+
+struct vfs_export {
+	struct vfs *vfs;
+	int root;
+	struct file_id root_id;
+	struct filesystem filesystem;
+};
+
+static inline enum status status_of_call(long result)
+{
+	return result < 0 ? status_from_errno(errno) : ST_OK;
+}
+
+/* Hidden from every door at any depth, since one export may contain another. */
+bool name_is_reserved(const char *name, size_t length);
+
+/* openat2(2) that follows no symbolic link and cannot leave `directory`. */
+int open_beneath(int directory, const char *path, int flags, uint32_t mode, bool may_block);
+
+/* Opens the file behind a descriptor again, checking permissions anew. */
+int reopen(struct vfs *vfs, int fd, int flags);
+
+/* For the calls that refuse an O_PATH descriptor. */
+struct descriptor_path {
+	char text[32];
+};
+
+struct descriptor_path path_of_descriptor(int fd);
+
+enum status describe_filesystem(struct vfs *vfs, int fd, struct filesystem *filesystem);
+
+/* The attributes of `name` in `directory`; with an empty name, of `directory` itself. */
+enum status stat_at(struct vfs_export *export, int directory, const char *name,
+		    struct file_attr *attr);
+
+/* Opens and describes the place's name, whose parent is set. */
+enum status look_up(struct vfs_place *place, bool may_block);
+
+/* As vfs_resolve(), for an id that this daemon is known to have issued. */
+enum status resolve_issued(struct vfs_export *export, const struct file_id *id,
+			   struct vfs_place *place);
+
+/* Rewrites `path` to have no symbolic link, "." or "..". */
+enum status make_canonical(struct vfs_export *export, char path[PATH_MAX], bool follow_last);
+
+/* Walks the export for a file whose name has changed, and remembers the way to it. */
+enum status search_export(struct vfs_export *export, const struct file_id *id);
+
+/* Evicts descriptors until the budget has room for another. */
+enum status make_descriptor_room(struct vfs *vfs, bool may_block);
+
+#endif

@@ -1,0 +1,147 @@
+/* What a file has besides its data: mode, times, link target, extended attributes. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#include "vfs/internal.h"
+
+#define USER_PREFIX "user."
+#define RESERVED_PREFIX "user.tenure."
+
+enum status vfs_check_access(const struct vfs_object *file, unsigned mode)
+{
+	int wanted = (mode & VFS_READ ? R_OK : 0) | (mode & VFS_WRITE ? W_OK : 0);
+
+	if (!wanted)
+		return ST_OK;
+	return status_of_call(faccessat(file->fd, "", wanted, AT_EACCESS | AT_EMPTY_PATH));
+}
+
+/* A set-id program would hand the daemon's Unix account to whoever can run it on the server. */
+static enum status change_mode(const struct vfs_object *file, uint32_t mode)
+{
+	struct stat now;
+
+	if (fstat(file->fd, &now) != 0)
+		return status_from_errno(errno);
+	if (S_ISLNK(now.st_mode))
+		return ST_UNSUPPORTED;
+	mode &= S_ISDIR(now.st_mode) ? ALLPERMS : ACCESSPERMS | S_ISVTX;
+	return status_of_call(chmod(path_of_descriptor(file->fd).text, mode));
+}
+
+enum status vfs_change(const struct vfs_object *file, const struct attr_change *change)
+{
+	const struct timespec times[] = { change->accessed, change->modified };
+	enum status st = change->set_mode ? change_mode(file, change->mode) : ST_OK;
+
+	if (st != ST_OK || (times[0].tv_nsec == UTIME_OMIT && times[1].tv_nsec == UTIME_OMIT))
+		return st;
+	return status_of_call(utimensat(file->fd, "", times, AT_EMPTY_PATH));
+}
+
+enum status vfs_readlink(const struct vfs_object *link, char target[PATH_MAX])
+{
+	ssize_t length = readlinkat(link->fd, "", target, PATH_MAX);
+
+	if (length < 0)
+		return errno == ENOENT ? ST_INVALID : status_from_errno(errno);
+	if (length == PATH_MAX)
+		return ST_NAME_TOO_LONG;
+	target[length] = '\0';
+	return ST_OK;
+}
+
+enum status vfs_space(const struct vfs_object *file, struct volume_space *space)
+{
+	struct statvfs volume;
+
+	if (fstatvfs(file->fd, &volume) != 0)
+		return status_from_errno(errno);
+	*space = (struct volume_space){
+		.total_bytes = (uint64_t)volume.f_blocks * volume.f_frsize,
+		.free_bytes = (uint64_t)volume.f_bfree * volume.f_frsize,
+		.available_bytes = (uint64_t)volume.f_bavail * volume.f_frsize,
+		.total_files = volume.f_files,
+		.free_files = volume.f_favail,
+	};
+	return ST_OK;
+}
+
+static enum status check_xattr_name(const char *name)
+{
+	if (strncmp(name, USER_PREFIX, strlen(USER_PREFIX)) != 0)
+		return ST_UNSUPPORTED;
+	return strncmp(name, RESERVED_PREFIX, strlen(RESERVED_PREFIX)) == 0 ? ST_DENIED : ST_OK;
+}
+
+enum status vfs_get_xattr(const struct vfs_object *file, const char *name, void *value,
+			  size_t *size)
+{
+	ssize_t length;
+
+	if (check_xattr_name(name) != ST_OK)
+		return ST_NO_XATTR;
+	length = getxattr(path_of_descriptor(file->fd).text, name, value, *size);
+	if (length < 0)
+		return status_from_errno(errno);
+	if ((size_t)length > *size)
+		return ST_RANGE;
+	*size = (size_t)length;
+	return ST_OK;
+}
+
+enum status vfs_list_xattrs(const struct vfs_object *file, char *names, size_t *size)
+{
+	char *all = malloc(XATTR_LIST_MAX);
+	size_t kept = 0;
+	ssize_t length;
+	enum status st;
+
+	if (!all)
+		return ST_NO_MEMORY;
+	length = listxattr(path_of_descriptor(file->fd).text, all, XATTR_LIST_MAX);
+	st = status_of_call(length);
+	for (size_t at = 0, name_size; st == ST_OK && at < (size_t)length; at += name_size) {
+		name_size = strlen(all + at) + 1;
+		if (check_xattr_name(all + at) != ST_OK)
+			continue;
+		if (name_size > *size - kept) {
+			st = ST_RANGE;
+			break;
+		}
+		memcpy(names + kept, all + at, name_size);
+		kept += name_size;
+	}
+	free(all);
+	*size = kept;
+	return st;
+}
+
+enum status vfs_set_xattr(const struct vfs_object *file, const char *name, const void *value,
+			  size_t size, enum xattr_disposition disposition)
+{
+	static const int flags[] = {
+		[XATTR_ANY] = 0,
+		[XATTR_MUST_BE_NEW] = XATTR_CREATE,
+		[XATTR_MUST_EXIST] = XATTR_REPLACE,
+	};
+	enum status st = check_xattr_name(name);
+
+	if (st != ST_OK)
+		return st;
+	return status_of_call(
+		setxattr(path_of_descriptor(file->fd).text, name, value, size, flags[disposition]));
+}
+
+enum status vfs_remove_xattr(const struct vfs_object *file, const char *name)
+{
+	enum status st = check_xattr_name(name);
+
+	return st != ST_OK ? st
+			   : status_of_call(removexattr(path_of_descriptor(file->fd).text, name));
+}

@@ -1,0 +1,30 @@
+/*
+ * Where each file was last seen: its parent and its name. This is a hint, checked at every use.
+ * It is bounded, and forgets what was used longest ago. Any thread may call it; it does no I/O.
+ */
+#ifndef VFS_NAMES_H
+#define VFS_NAMES_H
+
+#include <limits.h>
+#include <stddef.h>
+
+#include "vfs/types.h"
+
+struct names;
+
+struct names *names_new(size_t most);
+void names_free(struct names *names);
+
+void names_remember(struct names *names, const struct file_id *id, const struct file_id *parent,
+		    const char *name);
+void names_forget(struct names *names, const struct file_id *id);
+
+/* `parent` may be `id` itself, to step upwards. */
+bool names_recall(struct names *names, const struct file_id *id, struct file_id *parent,
+		  char name[NAME_MAX + 1]);
+
+/* Fails if the known parents of `id` do not lead to `root`. */
+bool names_path(struct names *names, const struct file_id *root, const struct file_id *id,
+		char path[PATH_MAX]);
+
+#endif

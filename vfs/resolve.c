@@ -1,0 +1,323 @@
+/*
+ * From a name or an id to a place. The kernel opens every path, beneath the export's root and
+ * following no link. Links and ".." are first rewritten away (canonical.c), so a mistake or a race
+ * there can give a wrong error but cannot lead outside.
+ */
+#include <fcntl.h>
+#include <linux/openat2.h>
+#include <stdio.h>
+#include <string.h>
+#include <strings.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "util/text.h"
+#include "vfs/internal.h"
+
+#define RESERVED_NAME ".tenure"
+
+bool name_is_reserved(const char *name, size_t length)
+{
+	/* In any case, since the file system may fold it. */
+	return length == strlen(RESERVED_NAME) && strncasecmp(name, RESERVED_NAME, length) == 0;
+}
+
+int open_beneath(int directory, const char *path, int flags, uint32_t mode, bool may_block)
+{
+	struct open_how how = {
+		.flags = (uint64_t)(flags | O_CLOEXEC),
+		.mode = mode,
+		.resolve = RESOLVE_BENEATH | RESOLVE_NO_SYMLINKS |
+			   (may_block ? 0 : RESOLVE_CACHED | RESOLVE_NO_XDEV),
+	};
+
+	return (int)syscall(SYS_openat2, directory, path, &how, sizeof(how));
+}
+
+static enum status status_of_open(bool may_block)
+{
+	if (!may_block && (errno == EAGAIN || errno == EXDEV))
+		return ST_WOULD_BLOCK;
+	if (errno == EXDEV)
+		return ST_OUTSIDE;
+	return status_from_errno(errno);
+}
+
+void vfs_release(struct vfs_place *place)
+{
+	if (place->file.fd >= 0 && place->file.fd != place->file.export->root)
+		close(place->file.fd);
+	if (place->parent.fd >= 0 && place->parent.fd != place->parent.export->root)
+		close(place->parent.fd);
+	place->file.fd = place->parent.fd = -1;
+}
+
+static bool stays_in_memory(const struct vfs_export *export, const struct file_id *id)
+{
+	return export->filesystem.local && id->filesystem == export->filesystem.id;
+}
+
+enum status look_up(struct vfs_place *place, bool may_block)
+{
+	struct vfs_export *export = place->file.export;
+	enum status st;
+
+	if (place->file.fd < 0)
+		place->file.fd = open_beneath(place->parent.fd, place->name, O_PATH | O_NOFOLLOW, 0,
+					      may_block);
+	if (place->file.fd < 0)
+		return errno == ENOENT ? ST_OK : status_of_open(may_block);
+	st = stat_at(export, place->file.fd, "", &place->attr);
+	if (st != ST_OK)
+		return st;
+	place->exists = true;
+	place->file.stays_in_memory = stays_in_memory(export, &place->attr.id);
+	if (place->name[0])
+		names_remember(export->vfs->names, &place->attr.id, &place->parent_id, place->name);
+	return ST_OK;
+}
+
+/* Drops empty and "." components, in place. ST_SYMLINK if ".." calls for make_canonical(). */
+static enum status tidy(char *path)
+{
+	enum status st = ST_OK;
+	char *out = path;
+
+	for (const char *in = path; *in;) {
+		size_t length = strcspn(in, "/");
+
+		if (length > NAME_MAX)
+			return ST_NAME_TOO_LONG;
+		if (name_is_reserved(in, length))
+			return ST_DENIED;
+		if (length == 2 && in[0] == '.' && in[1] == '.')
+			st = ST_SYMLINK;
+		if (length > 1 || (length == 1 && in[0] != '.')) {
+			if (out != path)
+				*out++ = '/';
+			memmove(out, in, length);
+			out += length;
+		}
+		in += length + (in[length] == '/');
+	}
+	*out = '\0';
+	return st;
+}
+
+/* Makes sure that the table leads from the directory `id` up to the root, along `path`. */
+static void remember_ancestors(struct vfs_export *export, char *path, const struct file_id *id)
+{
+	struct file_id parent = export->root_id;
+	char known[PATH_MAX], *rest = path, *name;
+	int at = export->root;
+
+	if (names_path(export->vfs->names, &export->root_id, id, known) && strcmp(known, path) == 0)
+		return;
+	while (at >= 0 && (name = strsep(&rest, "/"))) {
+		int next = open_beneath(at, name, O_PATH | O_DIRECTORY, 0, false);
+		struct file_attr attr;
+
+		if (next < 0) /* a mount point: all of the path is in memory by now */
+			next = open_beneath(at, name, O_PATH | O_DIRECTORY, 0, true);
+		if (next >= 0 && stat_at(export, next, "", &attr) == ST_OK) {
+			names_remember(export->vfs->names, &attr.id, &parent, name);
+			parent = attr.id;
+		}
+		if (rest)
+			rest[-1] = '/';
+		if (at != export->root)
+			close(at);
+		at = next;
+	}
+	if (at >= 0 && at != export->root)
+		close(at);
+}
+
+static enum status open_parent(struct vfs_place *place, char *path, bool may_block)
+{
+	struct vfs_export *export = place->parent.export;
+	struct file_attr attr;
+	enum status st;
+
+	place->parent.fd = open_beneath(export->root, path, O_PATH | O_DIRECTORY, 0, may_block);
+	if (place->parent.fd < 0)
+		return errno == ENOENT ? ST_PATH_NOT_FOUND : status_of_open(may_block);
+	st = stat_at(export, place->parent.fd, "", &attr);
+	if (st != ST_OK)
+		return st;
+	place->parent_id = attr.id;
+	remember_ancestors(export, path, &attr.id);
+	return ST_OK;
+}
+
+/* `path` is tidy. ST_SYMLINK if there is a link to follow. */
+static enum status resolve_plain(struct vfs_export *export, char *path, bool follow, bool may_block,
+				 struct vfs_place *place)
+{
+	char *slash = strrchr(path, '/');
+	enum status st = ST_OK;
+
+	*place = (struct vfs_place){
+		.parent = { export, slash || !*path ? -1 : export->root },
+		.file = { export, *path ? -1 : export->root },
+		.parent_id = export->root_id,
+	};
+	text_copy(place->name, sizeof(place->name), slash ? slash + 1 : path);
+	if (slash) {
+		*slash = '\0';
+		st = open_parent(place, path, may_block);
+		*slash = '/';
+	}
+	place->parent.stays_in_memory = stays_in_memory(export, &place->parent_id);
+	if (st == ST_OK)
+		st = look_up(place, may_block);
+	if (st == ST_OK && follow && place->exists && S_ISLNK(place->attr.mode))
+		st = ST_SYMLINK;
+	if (st != ST_OK)
+		vfs_release(place);
+	return st;
+}
+
+static enum status resolve_path(struct vfs_export *export, char path[PATH_MAX], bool follow,
+				bool may_block, struct vfs_place *place)
+{
+	enum status st = tidy(path);
+
+	if (st == ST_OK)
+		st = resolve_plain(export, path, follow, may_block, place);
+	if (st != ST_SYMLINK)
+		return st;
+	if (!may_block)
+		return ST_WOULD_BLOCK;
+	st = make_canonical(export, path, follow);
+	if (st == ST_OK)
+		st = tidy(path);
+	if (st == ST_OK)
+		st = resolve_plain(export, path, follow, true, place);
+	place->via_symlink = true;
+	return st;
+}
+
+/* ST_STALE if the table does not know the way, or is out of date. */
+static enum status resolve_remembered(struct vfs_export *export, const struct file_id *id,
+				      bool may_block, char path[PATH_MAX], struct vfs_place *place)
+{
+	enum status st = ST_STALE;
+
+	if (names_path(export->vfs->names, &export->root_id, id, path))
+		st = resolve_plain(export, path, false, may_block, place);
+	if (st == ST_PATH_NOT_FOUND || st == ST_NOT_DIRECTORY || st == ST_SYMLINK)
+		return ST_STALE;
+	if (st != ST_OK || (place->exists && file_id_equal(&place->attr.id, id)))
+		return st;
+	vfs_release(place);
+	return ST_STALE;
+}
+
+static enum status resolve_id(struct vfs_export *export, const struct file_id *id, bool issued,
+			      bool may_block, char path[PATH_MAX], struct vfs_place *place)
+{
+	char name[NAME_MAX + 1];
+	struct file_id parent;
+	enum status st;
+
+	/* A made-up id must not cost a search. */
+	if (!issued && !file_id_equal(id, &export->root_id) &&
+	    !names_recall(export->vfs->names, id, &parent, name))
+		return ST_STALE;
+	st = resolve_remembered(export, id, may_block, path, place);
+	if (st != ST_STALE)
+		return st;
+	st = may_block ? search_export(export, id) : ST_WOULD_BLOCK;
+	return st == ST_OK ? resolve_remembered(export, id, true, path, place) : st;
+}
+
+enum status resolve_issued(struct vfs_export *export, const struct file_id *id,
+			   struct vfs_place *place)
+{
+	char path[PATH_MAX];
+
+	return resolve_id(export, id, true, true, path, place);
+}
+
+/* The base is found again on the way down, so a rename between the two walks is noticed. */
+static enum status resolve_below(struct vfs_export *export, const struct file_name *name,
+				 bool may_block, struct vfs_place *place)
+{
+	char base_path[PATH_MAX], path[PATH_MAX];
+	enum status st = resolve_id(export, name->base, false, may_block, base_path, place);
+	struct vfs_place again;
+
+	if (st != ST_OK || (!*name->path && !(name->follow && S_ISLNK(place->attr.mode))))
+		return st;
+	vfs_release(place);
+	if (*name->path && !S_ISDIR(place->attr.mode))
+		return ST_NOT_DIRECTORY;
+	if ((size_t)snprintf(path, sizeof(path), "%s/%s", base_path, name->path) >= sizeof(path))
+		return ST_NAME_TOO_LONG;
+	st = resolve_path(export, path, name->follow, may_block, place);
+	if (st == ST_OK && !place->via_symlink && !strchr(name->path, '/') &&
+	    file_id_equal(&place->parent_id, name->base))
+		return ST_OK;
+	if (st == ST_WOULD_BLOCK)
+		return st;
+	if (resolve_remembered(export, name->base, may_block, path, &again) == ST_OK) {
+		vfs_release(&again);
+		if (strcmp(path, base_path) == 0)
+			return st;
+	}
+	if (st == ST_OK)
+		vfs_release(place);
+	return may_block ? ST_RACED : ST_WOULD_BLOCK;
+}
+
+enum status vfs_resolve(struct vfs_export *export, const struct file_name *name, bool may_block,
+			struct vfs_place *place)
+{
+	char path[PATH_MAX];
+
+	if (!may_block && !export->filesystem.local)
+		return ST_WOULD_BLOCK;
+	if (name->base)
+		return resolve_below(export, name, may_block, place);
+	if (!text_copy(path, sizeof(path), name->path))
+		return ST_NAME_TOO_LONG;
+	return resolve_path(export, path, name->follow, may_block, place);
+}
+
+enum status vfs_recheck(const struct vfs_place *place)
+{
+	struct file_attr attr;
+	enum status st;
+
+	if (!place->name[0])
+		return ST_OK;
+	st = stat_at(place->parent.export, place->parent.fd, place->name, &attr);
+	if (st != ST_OK && st != ST_NOT_FOUND)
+		return st;
+	if (place->exists ? st == ST_OK && file_id_equal(&attr.id, &place->attr.id) : st != ST_OK)
+		return ST_OK;
+	return ST_RACED;
+}
+
+bool vfs_may_be_beneath(struct vfs_export *export, const struct file_id *id,
+			const struct file_id *directory)
+{
+	char name[NAME_MAX + 1];
+	struct file_id at = *id;
+
+	for (int depth = 0; depth < PATH_MAX / 2; depth++) {
+		if (file_id_equal(&at, &export->root_id))
+			return false;
+		if (file_id_equal(&at, directory) ||
+		    !names_recall(export->vfs->names, &at, &at, name))
+			break;
+	}
+	return true;
+}
+
+bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX])
+{
+	return names_path(export->vfs->names, &export->root_id, id, path);
+}

@@ -1,0 +1,63 @@
+/* The plain types of storage. Doors may include this file, and no other from vfs/. */
+#ifndef VFS_TYPES_H
+#define VFS_TYPES_H
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <time.h>
+
+/* The same through every name and share, after a restart, and never for a later file. */
+struct file_id {
+	uint64_t filesystem, inode, generation;
+};
+
+struct file_attr {
+	struct file_id id;
+	uint32_t mode; /* type and permissions, as in stat(2) */
+	uint32_t links, uid, gid;
+	uint64_t size, allocated;
+	uint64_t version; /* differs after any change; 0 while that cannot be promised */
+	struct timespec accessed, modified, changed, born;
+};
+
+/* A path below the share's root, or below the file `base`. An empty path is that file itself. */
+struct file_name {
+	const struct file_id *base;
+	const char *path;
+	bool follow; /* a symbolic link at the end; those before it are always followed */
+};
+
+/* A time whose tv_nsec is UTIME_OMIT is left alone; UTIME_NOW is the server's time. */
+struct attr_change {
+	bool set_mode;
+	uint32_t mode;
+	struct timespec accessed, modified;
+};
+
+struct dir_entry {
+	const char *name;
+	uint64_t cookie; /* continues the listing after this entry, even if the directory changes */
+	struct file_attr attr;
+};
+
+struct extent {
+	uint64_t offset, length;
+};
+
+struct volume_space {
+	uint64_t total_bytes, free_bytes, available_bytes, total_files, free_files;
+};
+
+enum xattr_disposition {
+	XATTR_ANY,
+	XATTR_MUST_BE_NEW,
+	XATTR_MUST_EXIST
+};
+
+static inline bool file_id_equal(const struct file_id *a, const struct file_id *b)
+{
+	return a->inode == b->inode && a->generation == b->generation &&
+	       a->filesystem == b->filesystem;
+}
+
+#endif

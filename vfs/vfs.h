@@ -1,0 +1,179 @@
+/*
+ * Storage: files in exported directories, by name and by id. It knows nothing of clients. Any
+ * thread may call it. A function with `may_block` false returns ST_WOULD_BLOCK rather than wait
+ * for a disk; the others may wait, unless their comments say otherwise.
+ */
+#ifndef VFS_VFS_H
+#define VFS_VFS_H
+
+#include <limits.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <sys/types.h>
+
+#include "util/hash.h"
+#include "util/list.h"
+#include "util/problem.h"
+#include "util/status.h"
+#include "vfs/types.h"
+
+struct vfs; /* what all exports share: the descriptor budget and the table of names */
+struct vfs_export;
+
+struct vfs *vfs_new(unsigned descriptor_budget, struct problem *problem);
+void vfs_free(struct vfs *vfs);
+unsigned vfs_descriptors_in_use(struct vfs *vfs);
+
+struct vfs_export *vfs_export_open(struct vfs *vfs, const char *directory, struct problem *problem);
+void vfs_export_close(struct vfs_export *export);
+
+/* The Unix account that one thread of a root daemon acts as. */
+struct vfs_identity {
+	uid_t uid;
+	gid_t gid;
+	int group_count;
+	gid_t *groups;
+};
+
+/* Until vfs_act_as_daemon(). NULL is the daemon's own account, and needs no undoing. */
+enum status vfs_act_as(const struct vfs_identity *identity);
+void vfs_act_as_daemon(void);
+
+static inline uint64_t file_id_code(const struct file_id *id)
+{
+	return hash_more(hash_more(id->filesystem, id->inode), id->generation);
+}
+
+/* A file to act on, borrowed from a place or from a pinned vfs_file. */
+struct vfs_object {
+	struct vfs_export *export;
+	int fd;
+	bool stays_in_memory; /* asking for its attributes cannot block */
+};
+
+/* A name in a directory, and the file that it led to, if any. The root has no name. */
+struct vfs_place {
+	struct vfs_object parent, file;
+	struct file_id parent_id;
+	char name[NAME_MAX + 1];
+	bool exists, via_symlink;
+	struct file_attr attr;
+};
+
+/* A missing last component is no error. After ST_OK, the place must be released. */
+enum status vfs_resolve(struct vfs_export *export, const struct file_name *name, bool may_block,
+			struct vfs_place *place);
+
+/* Never blocks while the file has a name. */
+void vfs_release(struct vfs_place *place);
+
+/* Looks the name up again in the same directory. ST_RACED if it leads elsewhere now. */
+enum status vfs_recheck(const struct vfs_place *place);
+
+/* Whether `id` may be `directory` or below it. Never blocks, and errs towards yes. */
+bool vfs_may_be_beneath(struct vfs_export *export, const struct file_id *id,
+			const struct file_id *directory);
+
+/* The path by which the file was last seen. Never blocks. */
+bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX]);
+
+enum {
+	VFS_READ = 1,
+	VFS_WRITE = 2
+};
+
+/* The one descriptor of a file, shared by all its opens. The fields are private. */
+struct vfs_file {
+	struct vfs *vfs;
+	struct file_id id;
+	pthread_mutex_t lock;
+	int fd;
+	unsigned mode;
+	bool stays_in_memory, recently_used, kept;
+	atomic_uint pins;
+	struct list link;
+};
+
+void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id *id);
+void vfs_file_destroy(struct vfs_file *file);
+bool vfs_file_destroy_may_block(struct vfs_file *file);
+
+/* Checks that the thread may use the place's file in this mode, and makes the descriptor fit. */
+enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+			  bool may_block);
+
+/* Gives the file the descriptor that vfs_create() made, which permissions do not limit. */
+enum status vfs_file_adopt(struct vfs_file *file, struct vfs_place *created);
+
+/* Lends the descriptor until vfs_file_unpin(), opening it again if it was evicted. */
+enum status vfs_file_pin(struct vfs_file *file, struct vfs_export *export, bool may_block,
+			 struct vfs_object *object);
+void vfs_file_unpin(struct vfs_file *file);
+
+/* Never evicts it again. Call it before a change after which it might not open again. */
+enum status vfs_file_keep(struct vfs_file *file, struct vfs_export *export);
+
+/* Each of these three fills in the place, and fails with ST_EXISTS rather than replace a file. */
+enum status vfs_create(struct vfs_place *place, uint32_t mode);
+enum status vfs_mkdir(struct vfs_place *place, uint32_t mode);
+enum status vfs_symlink(struct vfs_place *place, const char *target);
+
+enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to);
+
+/* Replaces a file only if `to` had found one. */
+enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to);
+enum status vfs_remove(const struct vfs_place *place);
+
+struct vfs_listing {
+	const char *pattern; /* for text_matches(); NULL for all */
+	uint64_t cookie;     /* 0 at first; updated */
+	/* Returns false if the entry does not fit. It will then be the first of the next call. */
+	bool (*take)(void *context, const struct dir_entry *entry);
+	void *context;
+	bool finished;
+};
+
+/* Omits "." and "..". May stop early, even with nothing taken, to bound the work of one call. */
+enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *listing);
+enum status vfs_check_empty(const struct vfs_object *directory);
+
+enum status vfs_stat(const struct vfs_object *file, bool may_block, struct file_attr *attr);
+enum status vfs_change(const struct vfs_object *file, const struct attr_change *change);
+enum status vfs_readlink(const struct vfs_object *link, char target[PATH_MAX]);
+enum status vfs_space(const struct vfs_object *file, struct volume_space *space);
+
+/* ST_OK if the thread may use the file in this mode. */
+enum status vfs_check_access(const struct vfs_object *file, unsigned mode);
+
+/* Only the "user." namespace, less Tenure's own names. `size` is the room, then the length. */
+enum status vfs_get_xattr(const struct vfs_object *file, const char *name, void *value,
+			  size_t *size);
+enum status vfs_list_xattrs(const struct vfs_object *file, char *names, size_t *size);
+enum status vfs_set_xattr(const struct vfs_object *file, const char *name, const void *value,
+			  size_t size, enum xattr_disposition disposition);
+enum status vfs_remove_xattr(const struct vfs_object *file, const char *name);
+
+/* Reads less than `size` only at the end of the file. */
+enum status vfs_read(const struct vfs_object *file, uint64_t offset, void *data, size_t *size,
+		     bool may_block);
+enum status vfs_write(const struct vfs_object *file, uint64_t offset, const void *data,
+		      size_t size);
+
+/* Writes all of it at the end, or nothing. The caller keeps its other changes away meanwhile. */
+enum status vfs_append(const struct vfs_object *file, const void *data, size_t size,
+		       uint64_t *offset);
+
+enum status vfs_resize(const struct vfs_object *file, uint64_t size);
+enum status vfs_allocate(const struct vfs_object *file, struct extent extent, bool keep_size);
+enum status vfs_punch(const struct vfs_object *file, struct extent extent);
+enum status vfs_flush(const struct vfs_object *file);
+
+/* The stretches from `offset` on that are not holes. `count` is the room, then the number. */
+enum status vfs_extents(const struct vfs_object *file, uint64_t offset, struct extent *extents,
+			size_t *count);
+
+/* Copies less than `source->length` only at the source's end, and updates it. */
+enum status vfs_copy(const struct vfs_object *from, struct extent *source,
+		     const struct vfs_object *to, uint64_t to_offset);
+
+#endif
