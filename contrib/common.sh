@@ -113,6 +113,16 @@ install_missing() {
 	fi
 }
 
+# make would bring it up to date too, but cannot install a helper script that has become needed.
+configure_is_current() {
+	local input
+
+	[[ -x configure ]] || return
+	for input in configure.ac Makefile.am ./*/local.mk tests/*/local.mk; do
+		[[ ! $input -nt Makefile.in ]] || return
+	done
+}
+
 # configure_in DIRECTORY [CONFIGURE OPTION]...
 # One that is configured already keeps its options; make configures it again when that is due.
 configure_in() (
@@ -120,7 +130,7 @@ configure_in() (
 
 	shift
 	cd "$root" || exit
-	[[ -x configure && -f Makefile.in ]] || quietly autoreconf --install || exit
+	configure_is_current || quietly autoreconf --install || exit
 	mkdir -p "$directory" && cd "$directory" || exit
 	# By a relative path, since make cannot cope with a space in the source's.
 	[[ -f Makefile ]] || quietly "$(realpath --relative-to=. "$root")/configure" "$@"
