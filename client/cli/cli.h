@@ -1,0 +1,69 @@
+/* What the commands of `tenure` share. */
+#ifndef CLIENT_CLI_CLI_H
+#define CLIENT_CLI_CLI_H
+
+#include "client/link/credentials.h"
+#include "util/log.h"
+
+/* The options that only some commands take. */
+enum {
+	OPT_RECURSIVE = 1,
+	OPT_LONG = 2,
+	OPT_PARENTS = 4,
+	OPT_SYNC = 8
+};
+
+struct invocation {
+	struct settings settings;
+	unsigned options;
+	bool json;
+	unsigned umask;
+	char **operands;
+	int operand_count;
+
+	struct list connections;
+};
+
+/* An operand that is an address, and a session with its share. */
+struct remote {
+	struct url url;
+	struct link *link; /* the invocation's */
+};
+
+/* Each of these says what went wrong, if it does not return EXIT_DONE. */
+enum exit_code cli_parse(const char *address, bool needs_share, struct url *url);
+enum exit_code cli_connect(struct invocation *invocation, struct remote *remote);
+enum exit_code cli_reach(struct invocation *invocation, const char *address, struct remote *remote);
+void cli_disconnect(struct invocation *invocation);
+
+/* Reports a failure at a path of the share, and returns EXIT_FAILED; or EXIT_DONE for ST_OK. */
+enum exit_code cli_result(const struct url *url, const char *path, enum status st);
+
+/* For every operand, even after one has failed. Returns the worst result. */
+enum exit_code cli_each(struct invocation *invocation,
+			enum exit_code (*run)(struct invocation *invocation, const char *operand));
+
+/* Runs it, and keeps only the status. */
+enum status cli_run(struct exchange *exchange, struct link *link);
+
+/* A command has nothing to lose when memory runs out, so it ends. */
+void *must(void *allocated) __attribute__((returns_nonnull));
+
+enum exit_code command_ls(struct invocation *invocation);
+enum exit_code command_stat(struct invocation *invocation);
+enum exit_code command_df(struct invocation *invocation);
+enum exit_code command_mkdir(struct invocation *invocation);
+enum exit_code command_rm(struct invocation *invocation);
+enum exit_code command_cat(struct invocation *invocation);
+enum exit_code command_get(struct invocation *invocation);
+enum exit_code command_put(struct invocation *invocation);
+enum exit_code command_cp(struct invocation *invocation);
+enum exit_code command_mv(struct invocation *invocation);
+enum exit_code command_login(struct invocation *invocation);
+enum exit_code command_script(struct invocation *invocation);
+enum exit_code command_shell(struct invocation *invocation);
+
+/* The whole tree at the remote's path. It follows no symbolic link. */
+enum exit_code remove_tree(const struct remote *remote);
+
+#endif

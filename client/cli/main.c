@@ -1,0 +1,182 @@
+/* tenure: options, and the choice of command. */
+#include <build_config.h>
+
+#include <getopt.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "client/cli/cli.h"
+#include "util/text.h"
+
+static const char usage[] =
+	"Usage: tenure [OPTION]... COMMAND ...\n"
+	"A URL is tenure://[USER@]HOST[:PORT]/SHARE[/PATH], or tenure:///SHARE[/PATH] for your own\n"
+	"server on this machine.\n"
+	"\n"
+	"  ls [-l] URL                   list a directory, names that match * and ?, or the shares\n"
+	"  stat URL...                   show attributes\n"
+	"  df URL                        show free space\n"
+	"  cat URL...                    print files\n"
+	"  get [-r] URL... LOCAL         copy from the server; - is standard output\n"
+	"  put [-r] LOCAL... URL         copy to the server; - is standard input\n"
+	"  cp [-r] URL... URL            copy within a server, or between two\n"
+	"  mv URL... URL                 rename or move\n"
+	"  mkdir [-p] URL...             make directories; with -p, their parents too\n"
+	"  rm [-r] URL...                remove files and empty directories; with -r, trees\n"
+	"  login URL                     remember the password and the certificate\n"
+	"  script URL FILE               run an oplock scenario; - is standard input\n"
+	"  shell URL                     the same language, typed\n"
+	"\n"
+	"  --password-file FILE          default: what login remembered, else ask\n"
+	"  --fingerprint SHA256          accept only this certificate\n"
+	"  --trust-first                 accept and remember a new server's certificate\n"
+	"  --state DIR                   default $TENURE_STATE, else $XDG_STATE_HOME/tenure\n"
+	"  --cache-dir DIR               accepted; these commands keep no cache on disk\n"
+	"  --set KEY=VALUE               such as connect-timeout=5s\n"
+	"  --sync                        get, put, cp: wait until each file is on disk\n"
+	"  --json                        print results as JSON\n"
+	"  --help, --version\n";
+
+static const struct command {
+	const char *name, *operands;
+	int least, most;
+	unsigned options;
+	enum exit_code (*run)(struct invocation *invocation);
+} commands[] = {
+	{ "ls", "[-l] URL", 1, 1, OPT_LONG, command_ls },
+	{ "stat", "URL...", 1, INT_MAX, 0, command_stat },
+	{ "df", "URL", 1, 1, 0, command_df },
+	{ "cat", "URL...", 1, INT_MAX, 0, command_cat },
+	{ "get", "[-r] URL... LOCAL", 2, INT_MAX, OPT_RECURSIVE | OPT_SYNC, command_get },
+	{ "put", "[-r] LOCAL... URL", 2, INT_MAX, OPT_RECURSIVE | OPT_SYNC, command_put },
+	{ "cp", "[-r] URL... URL", 2, INT_MAX, OPT_RECURSIVE | OPT_SYNC, command_cp },
+	{ "mv", "URL... URL", 2, INT_MAX, 0, command_mv },
+	{ "mkdir", "[-p] URL...", 1, INT_MAX, OPT_PARENTS, command_mkdir },
+	{ "rm", "[-r] URL...", 1, INT_MAX, OPT_RECURSIVE, command_rm },
+	{ "login", "URL", 1, 1, 0, command_login },
+	{ "script", "URL FILE", 2, 2, 0, command_script },
+	{ "shell", "URL", 1, 1, 0, command_shell },
+};
+
+/* KEY stands for the options that are named after a setting. */
+enum {
+	KEY = 256,
+	SET,
+	CACHE_DIR,
+	SYNC,
+	JSON,
+	HELP,
+	SHOW_VERSION
+};
+
+static const struct option known[] = {
+	{ "password-file", required_argument, NULL, KEY },
+	{ "fingerprint", required_argument, NULL, KEY },
+	{ "trust-first", no_argument, NULL, KEY },
+	{ "state", required_argument, NULL, KEY },
+	{ "set", required_argument, NULL, SET },
+	{ "cache-dir", required_argument, NULL, CACHE_DIR },
+	{ "recursive", no_argument, NULL, 'r' },
+	{ "parents", no_argument, NULL, 'p' },
+	{ "sync", no_argument, NULL, SYNC },
+	{ "json", no_argument, NULL, JSON },
+	{ "help", no_argument, NULL, HELP },
+	{ "version", no_argument, NULL, SHOW_VERSION },
+	{ 0 },
+};
+
+static enum exit_code set(struct invocation *invocation, const char *key, const char *value)
+{
+	struct problem problem;
+
+	if (settings_set(&invocation->settings, key, value, &problem))
+		return EXIT_DONE;
+	log_error("%s", problem.text);
+	return strcmp(key, "password-file") == 0 ? EXIT_FAILED : EXIT_USAGE;
+}
+
+static enum exit_code set_pair(struct invocation *invocation, const char *pair)
+{
+	size_t length = strcspn(pair, "=");
+	char key[64];
+
+	snprintf(key, sizeof(key), "%.*s", (int)length, pair);
+	if (pair[length])
+		return set(invocation, key, pair + length + 1);
+	log_error("--set %s: expected KEY=VALUE", pair);
+	return EXIT_USAGE;
+}
+
+/* Returns false if the program should end with `*code`. */
+static bool read_options(struct invocation *invocation, int argc, char **argv, enum exit_code *code)
+{
+	int found, index = 0;
+
+	*code = EXIT_DONE;
+	while (*code == EXIT_DONE &&
+	       (found = getopt_long(argc, argv, ":rRlph", known, &index)) != -1) {
+		if (found == HELP || found == 'h' || found == SHOW_VERSION) {
+			fputs(found == SHOW_VERSION ? "tenure " PACKAGE_VERSION "\n" : usage,
+			      stdout);
+			return false;
+		}
+		if (found == '?' || found == ':')
+			*code = log_bad_option(found, argv);
+		else if (found == KEY)
+			*code = set(invocation, known[index].name,
+				    known[index].has_arg ? optarg : "yes");
+		else if (found == SET)
+			*code = set_pair(invocation, optarg);
+		invocation->json |= found == JSON;
+		invocation->options |= (found == 'r' || found == 'R' ? OPT_RECURSIVE : 0) |
+				       (found == 'l' ? OPT_LONG : 0) |
+				       (found == 'p' ? OPT_PARENTS : 0) |
+				       (found == SYNC ? OPT_SYNC : 0);
+	}
+	return *code == EXIT_DONE;
+}
+
+static enum exit_code run_command(struct invocation *invocation, char **words, int count)
+{
+	struct nearest nearest = { .word = words[0] };
+
+	if (count == 0) {
+		log_error("name a command; see tenure --help");
+		return EXIT_USAGE;
+	}
+	invocation->operands = words + 1;
+	invocation->operand_count = count - 1;
+	for (const struct command *command = commands; command < commands + ARRAY_SIZE(commands);
+	     command++) {
+		nearest_offer(&nearest, command->name);
+		if (strcmp(command->name, words[0]) != 0)
+			continue;
+		if (count > command->least && count - 1 <= command->most &&
+		    !(invocation->options & ~command->options))
+			return command->run(invocation);
+		log_error("usage: tenure %s %s", command->name, command->operands);
+		return EXIT_USAGE;
+	}
+	log_error("unknown command \"%s\"; the nearest is %s", words[0], nearest.best);
+	return EXIT_USAGE;
+}
+
+int main(int argc, char **argv)
+{
+	struct invocation invocation = { .umask = umask(0) };
+	enum exit_code code;
+
+	umask(invocation.umask);
+	signal(SIGXFSZ, SIG_IGN);
+	log_start("tenure");
+	settings_init(&invocation.settings);
+	list_init(&invocation.connections);
+	if (read_options(&invocation, argc, argv, &code))
+		code = run_command(&invocation, argv + optind, argc - optind);
+	cli_disconnect(&invocation);
+	settings_free(&invocation.settings);
+	return (int)log_finish(code);
+}

@@ -1,0 +1,261 @@
+/* cat, get, put, cp and mv: where each source goes. As with cp(1), a directory is copied into. */
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "client/cli/transfer/transfer.h"
+#include "util/json.h"
+#include "util/path.h"
+
+/* An operand. A local one has no link. */
+struct end {
+	struct remote remote;
+	struct side side;
+	const char *path;
+	bool ends_in_slash;
+};
+
+struct copying {
+	struct transfer transfer;
+	struct end from, to;
+	bool is_into_directory;
+	char *resolved; /* a local destination that is a symbolic link is written through */
+};
+
+static enum exit_code find_end(struct invocation *invocation, const char *operand, bool is_remote,
+			       struct end *end)
+{
+	enum exit_code code = is_remote ? cli_reach(invocation, operand, &end->remote) : EXIT_DONE;
+
+	if (code == EXIT_DONE && is_remote) {
+		end->side = (struct side){ &remote_source, &remote_sink, end->remote.link,
+					   end->remote.url.share, -1 };
+		end->path = end->remote.url.path;
+		end->ends_in_slash = end->remote.url.ends_in_slash;
+	} else if (code == EXIT_DONE) {
+		end->side = (struct side){ &local_source, &local_sink, NULL, NULL, -1 };
+		end->path = operand;
+		end->ends_in_slash = *operand && operand[strlen(operand) - 1] == '/';
+	}
+	return code;
+}
+
+static enum status describe(const struct end *end, const char *path, bool follow, tn_attr *attr)
+{
+	return end->side.source->describe(&end->side, path, follow, attr);
+}
+
+static bool fail(struct copying *copying, const struct end *end, const char *path, const char *text)
+{
+	transfer_report(&copying->transfer, &end->side, path, text);
+	return false;
+}
+
+/* A device or a pipe must be written to, and never replaced. */
+static bool open_stream(struct copying *copying)
+{
+	struct end *to = &copying->to;
+
+	to->side.sink = &stream_sink;
+	to->side.fd = strcmp(to->path, "-") == 0 ? dup(STDOUT_FILENO)
+						 : open(to->path, O_WRONLY | O_CLOEXEC);
+	copying->transfer.progress.is_wanted &= !isatty(to->side.fd);
+	return to->side.fd >= 0 || fail(copying, to, to->path, strerror(errno));
+}
+
+static bool examine_destination(struct copying *copying, int source_count)
+{
+	struct end *to = &copying->to;
+	tn_attr attr;
+	enum status st = describe(to, to->path, true, &attr);
+
+	copying->is_into_directory = st == ST_OK && S_ISDIR(attr.mode);
+	if (copying->is_into_directory)
+		return true;
+	if (st == ST_OK && !to->side.link && !S_ISREG(attr.mode))
+		return open_stream(copying);
+	if (source_count > 1 || (to->ends_in_slash && st == ST_OK))
+		return fail(copying, to, to->path,
+			    status_text(st == ST_OK ? ST_NOT_DIRECTORY : st));
+	copying->resolved = st == ST_OK && !to->side.link ? realpath(to->path, NULL) : NULL;
+	return true;
+}
+
+/* For free(); NULL after reporting why there is none. */
+static char *destination_of(struct copying *copying, const tn_attr *source)
+{
+	const struct end *from = &copying->from, *to = &copying->to;
+	char *trimmed, *path;
+	const char *leaf;
+
+	if (!copying->is_into_directory && to->ends_in_slash && !S_ISDIR(source->mode)) {
+		fail(copying, to, to->path, "no such directory");
+		return NULL;
+	}
+	if (!copying->is_into_directory)
+		return must(strdup(copying->resolved ? copying->resolved : to->path));
+	if (!from->side.link && strcmp(from->path, "-") == 0) {
+		fail(copying, to, to->path, "is a directory; standard input needs a file's name");
+		return NULL;
+	}
+	trimmed = must(strdup(from->path));
+	path_trim(trimmed);
+	leaf = path_leaf(trimmed);
+	path = must(
+		path_join(to->path, strcmp(leaf, ".") == 0 || strcmp(leaf, "..") == 0 ? "" : leaf));
+	free(trimmed);
+	return path;
+}
+
+/* Two shares may be one directory, and moving a file onto itself would remove it. */
+static bool check_pair(struct copying *copying, const tn_attr *source, const char *destination)
+{
+	const struct end *from = &copying->from, *to = &copying->to;
+	tn_attr there;
+
+	if (S_ISDIR(source->mode) && (!copying->transfer.recursive || !to->side.sink->write_whole))
+		return fail(copying, from, from->path,
+			    to->side.sink->write_whole ? "is a directory; -r copies it"
+						       : status_text(ST_IS_DIRECTORY));
+	if (from->side.link && to->side.link &&
+	    describe(to, destination, S_ISDIR(source->mode), &there) == ST_OK &&
+	    wire_id_equal(&source->id, &there.id))
+		return fail(copying, to, destination, "is the source itself");
+	return true;
+}
+
+static void copy_source(struct copying *copying)
+{
+	struct transfer *transfer = &copying->transfer;
+	const struct end *from = &copying->from;
+	bool follow = !transfer->recursive || from->ends_in_slash ||
+		      (!from->side.link && strcmp(from->path, "-") == 0) ||
+		      !transfer->to.sink->write_whole;
+	tn_attr source;
+	enum status st = describe(from, from->path, follow, &source);
+	char *destination = st == ST_OK ? destination_of(copying, &source) : NULL;
+
+	transfer->from = from->side;
+	if (st != ST_OK)
+		fail(copying, from, from->path, status_text(st));
+	if (destination && check_pair(copying, &source, destination))
+		transfer_copy(transfer, from->path, destination, &source, follow);
+	free(destination);
+	if (from->side.link) /* the next source may be in another share */
+		transfer_settle(transfer);
+}
+
+/* Within a share it is a rename. Otherwise the source goes once all of the copy is on disk. */
+static void move_source(struct copying *copying)
+{
+	struct transfer *transfer = &copying->transfer;
+	struct end *from = &copying->from;
+	unsigned failures_before = transfer->failures;
+	struct exchange exchange = { 0 };
+	tn_attr source;
+	enum status st = describe(from, from->path, false, &source);
+	char *destination = st == ST_OK ? destination_of(copying, &source) : NULL;
+
+	if (destination) {
+		STEP(&exchange, TN_RENAME, by_path(from->path, false), rename) =
+			(tn_rename){ path_name(destination, false), true };
+		st = from->side.link == copying->to.side.link ? cli_run(&exchange, from->side.link)
+							      : ST_CROSS_DEVICE;
+	}
+	if (st == ST_CROSS_DEVICE && (!link_may_write(from->side.link) || !*from->path))
+		st = ST_DENIED;
+	if (st == ST_CROSS_DEVICE) {
+		from->ends_in_slash = false;
+		copy_source(copying);
+		if (transfer->failures == failures_before &&
+		    remove_tree(&from->remote) != EXIT_DONE)
+			transfer->failures++;
+	} else if (st != ST_OK && destination) {
+		log_error("%s/%s to %s/%s: %s", from->side.share, from->path,
+			  copying->to.side.share, destination, status_text(st));
+		transfer->failures++;
+	} else if (st != ST_OK) {
+		fail(copying, from, from->path, status_text(st));
+	}
+	free(destination);
+}
+
+struct way {
+	bool from_remote, to_remote, moves;
+};
+
+static enum exit_code copy_all(struct invocation *invocation, struct way way, int source_count,
+			       const char *destination)
+{
+	struct copying copying = { 0 };
+	struct transfer *transfer = &copying.transfer;
+	enum exit_code code = find_end(invocation, destination, way.to_remote, &copying.to);
+
+	transfer->recursive = way.moves || (invocation->options & OPT_RECURSIVE);
+	transfer->sync = way.moves || (invocation->options & OPT_SYNC);
+	transfer->umask = invocation->umask;
+	transfer_start(transfer);
+	if (code != EXIT_DONE || !examine_destination(&copying, source_count))
+		return code == EXIT_DONE ? EXIT_FAILED : code;
+	transfer->to = copying.to.side;
+	for (int i = 0; i < source_count && code == EXIT_DONE && !transfer->is_cut_off; i++) {
+		code = find_end(invocation, invocation->operands[i], way.from_remote,
+				&copying.from);
+		if (code == EXIT_DONE)
+			(way.moves ? move_source : copy_source)(&copying);
+	}
+	transfer_settle(transfer);
+	free(copying.resolved);
+	if (transfer->to.fd >= 0)
+		close(transfer->to.fd);
+	else if (invocation->json && !way.moves)
+		json_print_line(json_pack("{sI sI sI}", "files",
+					  (json_int_t)transfer->progress.files, "bytes",
+					  (json_int_t)transfer->progress.bytes, "failures",
+					  (json_int_t)transfer->failures));
+	else
+		progress_finish(&transfer->progress);
+	return code == EXIT_DONE && transfer->failures ? EXIT_FAILED : code;
+}
+
+static enum exit_code copy_to_last_operand(struct invocation *invocation, struct way way)
+{
+	int last = invocation->operand_count - 1;
+	const char *local = invocation->operands[way.from_remote ? last : 0];
+
+	if (way.from_remote != way.to_remote && strstr(local, "tenure://") == local) {
+		log_error("%s is an address where a local path belongs; see tenure --help", local);
+		return EXIT_USAGE;
+	}
+	return copy_all(invocation, way, last, invocation->operands[last]);
+}
+
+enum exit_code command_cat(struct invocation *invocation)
+{
+	return copy_all(invocation, (struct way){ .from_remote = true }, invocation->operand_count,
+			"-");
+}
+
+enum exit_code command_get(struct invocation *invocation)
+{
+	return copy_to_last_operand(invocation, (struct way){ .from_remote = true });
+}
+
+enum exit_code command_put(struct invocation *invocation)
+{
+	return copy_to_last_operand(invocation, (struct way){ .to_remote = true });
+}
+
+enum exit_code command_cp(struct invocation *invocation)
+{
+	return copy_to_last_operand(invocation,
+				    (struct way){ .from_remote = true, .to_remote = true });
+}
+
+enum exit_code command_mv(struct invocation *invocation)
+{
+	return copy_to_last_operand(invocation, (struct way){ true, true, true });
+}

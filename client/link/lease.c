@@ -1,0 +1,90 @@
+/* Keeping the session's lease, and noticing a server that has gone silent. */
+#include "client/link/internal.h"
+#include "util/clock.h"
+
+enum {
+	RENEWALS_PER_LEASE = 3,
+	LONGEST_TICK_MS = 1000,
+	SHORTEST_TICK_MS = 10
+};
+
+uint64_t lease_tick_ms(const struct link *link)
+{
+	uint64_t part = link->is_logged_in ? link->session.lease_ms / RENEWALS_PER_LEASE
+					   : link->patience_ms;
+
+	return MAX(SHORTEST_TICK_MS, MIN(part, LONGEST_TICK_MS));
+}
+
+/* A hundredth is left out, in case the two clocks run at different rates. */
+static void extend(struct link *link, uint64_t sent_ms, uint32_t term)
+{
+	atomic_store(&link->term, term);
+	atomic_store(&link->lease_ends_ms,
+		     sent_ms + link->session.lease_ms - link->session.lease_ms / 100);
+}
+
+/* The end is read first: a lease that was extended is never taken for an earlier term's. */
+bool link_lease_holds(struct link *link, uint32_t term)
+{
+	uint64_t ends_ms = atomic_load(&link->lease_ends_ms);
+
+	return atomic_load(&link->term) == term && clock_ms() < ends_ms;
+}
+
+static void take_renewal(struct exchange *exchange)
+{
+	struct link *link = exchange->link;
+
+	link->is_renewing = false;
+	if (exchange->status == ST_OK && link->renewed.status == ST_OK && !link->is_logging_off)
+		extend(link, link->renewal_sent_ms, link->renewed.term);
+}
+
+static void renew_if_due(struct link *link)
+{
+	uint64_t now_ms = clock_ms(), next_tick_ms = now_ms + lease_tick_ms(link);
+
+	if (link->is_renewing ||
+	    next_tick_ms <= link->renewal_sent_ms + link->session.lease_ms / RENEWALS_PER_LEASE)
+		return;
+	link->is_renewing = true;
+	link->renewal_sent_ms = now_ms;
+	link->renewal = (struct errand){
+		.exchange.done = take_renewal,
+		.procedure = TN_RENEW,
+		.decode = (xdrproc_t)xdr_tn_renewal,
+		.result = &link->renewed,
+	};
+	errand_send(&link->renewal, link);
+}
+
+/* Silence is counted in ticks, so time for which this process was stopped is not held against it.
+ */
+void lease_tick(evutil_socket_t fd, short what, void *argument)
+{
+	struct link *link = argument;
+
+	if (!link->is_logged_in || link->is_renewing)
+		link->unheard_ms += lease_tick_ms(link);
+	if (link->unheard_ms >= link->patience_ms) {
+		link->timed_out = true;
+		link_end(link, ST_DISCONNECTED);
+		return;
+	}
+	timer_set_ms(link->timer, lease_tick_ms(link));
+	if (!link->is_logged_in)
+		return;
+	renew_if_due(link);
+	if (link->stream && link->handlers.tick)
+		link->handlers.tick(link->context);
+}
+
+void lease_begin(struct link *link, uint64_t sent_ms)
+{
+	link->is_logged_in = true;
+	link->patience_ms = link->server_timeout_ms;
+	link->renewal_sent_ms = sent_ms;
+	extend(link, sent_ms, link->session.term);
+	timer_set_ms(link->timer, lease_tick_ms(link));
+}
