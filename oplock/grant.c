@@ -287,7 +287,7 @@ enum status oplock_acknowledge(struct oplock_grant *grant, uint64_t sequence, un
 enum status oplock_acknowledge_closing(struct oplock_grant *grant, uint64_t sequence)
 {
 	if (oplock_check_acknowledgement(grant, sequence, CACHE_NONE) != ST_OK ||
-	    !(grant->held & CACHE_H))
+	    !(grant->held & CACHE_H) || !grant->opens)
 		return oplock_acknowledge(grant, sequence, CACHE_NONE);
 	grant->state = GRANT_CLOSING;
 	grant->offered = grant->target = CACHE_NONE;

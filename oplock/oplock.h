@@ -160,7 +160,7 @@ enum status oplock_acknowledge(struct oplock_grant *grant, uint64_t sequence, un
 enum status oplock_check_acknowledgement(const struct oplock_grant *grant, uint64_t sequence,
 					 unsigned keep);
 
-/* With H, waiters stay until the close. Without, it is an acknowledgement that keeps nothing. */
+/* With H and an open, waiters stay until the close. Otherwise it acknowledges, keeping nothing. */
 enum status oplock_acknowledge_closing(struct oplock_grant *grant, uint64_t sequence);
 
 /* The holder has answered NOTICE_ASK_SIZE. Returns false if it had not been asked. */
