@@ -57,6 +57,14 @@ static void wait_to_write(struct stream *stream)
 	event_add(stream->writable, NULL);
 }
 
+/* SSL_get_error() would blame the next call for whatever others left in the thread's queue. */
+static SSL *clean_ssl(const struct stream *stream)
+{
+	if (ERR_peek_error())
+		ERR_clear_error();
+	return stream->ssl;
+}
+
 static ssize_t tls_result(struct stream *stream, int result)
 {
 	int error = result > 0 ? SSL_ERROR_NONE : SSL_get_error(stream->ssl, result);
@@ -82,7 +90,7 @@ static ssize_t read_some(struct stream *stream, void *into, size_t size)
 	int got;
 
 	if (stream->ssl)
-		return tls_result(stream, SSL_read(stream->ssl, into, (int)size));
+		return tls_result(stream, SSL_read(clean_ssl(stream), into, (int)size));
 	got = BIO_read(stream->plain, into, (int)size);
 	if (got > 0)
 		return got;
@@ -162,6 +170,12 @@ static bool is_backed_up(const struct stream *stream)
 	return most && evbuffer_get_length(stream->output) > most;
 }
 
+/* Any timeout above 0 would last a tick of libevent's coarse clock. */
+static void read_next_round(struct stream *stream)
+{
+	event_add(stream->readable, &(struct timeval){ 0 });
+}
+
 static void read_records(struct stream *stream)
 {
 	for (size_t total = 0; !stream->ended && !stream->freed;) {
@@ -180,7 +194,7 @@ static void read_records(struct stream *stream)
 		if ((stream->mark_got == 0 || total >= BYTES_PER_TURN) && !has_read_ahead(stream))
 			return;
 		if (total >= BYTES_PER_TURN) {
-			event_add(stream->readable, &(struct timeval){ 0 });
+			read_next_round(stream);
 			return;
 		}
 	}
@@ -194,8 +208,8 @@ static ssize_t write_some(struct stream *stream)
 	ssize_t wrote;
 
 	if (stream->ssl)
-		return tls_result(
-			stream, SSL_write(stream->ssl, pieces[0].iov_base, (int)pieces[0].iov_len));
+		return tls_result(stream, SSL_write(clean_ssl(stream), pieces[0].iov_base,
+						    (int)pieces[0].iov_len));
 	wrote = sendmsg(stream->fd, &message, MSG_NOSIGNAL);
 	if (wrote >= 0)
 		return wrote;
@@ -226,9 +240,11 @@ static void write_output(struct stream *stream)
 
 static void shake_hands(struct stream *stream)
 {
-	if (stream->ssl && tls_result(stream, SSL_do_handshake(stream->ssl)) < 0)
+	if (stream->ssl && tls_result(stream, SSL_do_handshake(clean_ssl(stream))) < 0)
 		return;
 	stream->shaking_hands = false;
+	if (evbuffer_get_length(stream->output) > 0)
+		stream_output(stream);
 	if (stream->options.handlers->ready)
 		stream->options.handlers->ready(stream->options.context);
 	if (!stream->freed && has_read_ahead(stream))
@@ -237,7 +253,8 @@ static void shake_hands(struct stream *stream)
 
 static void destroy(struct stream *stream)
 {
-	if (stream->output && stream->writable && !stream->ended && !stream->shaking_hands)
+	if (stream->output && stream->writable && !stream->ended &&
+	    !(stream->ssl && stream->shaking_hands))
 		write_output(stream);
 	if (stream->readable)
 		event_free(stream->readable);
@@ -269,8 +286,9 @@ static void on_readable(evutil_socket_t fd, short what, void *argument)
 	struct stream *stream = argument;
 
 	stream->in_callback = true;
-	if (what & EV_TIMEOUT)
-		event_remove_timer(stream->readable);
+	/* When a timeout of 0 fires, libevent drops even a persistent event, socket and all. */
+	if ((what & EV_TIMEOUT) && event_add(stream->readable, NULL) != 0)
+		end_with(stream, STREAM_BROKEN);
 	if (stream->shaking_hands)
 		shake_hands(stream);
 	else
@@ -291,7 +309,7 @@ static void on_writable(evutil_socket_t fd, short what, void *argument)
 	/* By a timer, so that a busy peer waits for the loop's next round like the others. */
 	if (stream->paused && !is_backed_up(stream)) {
 		stream->paused = false;
-		event_add(stream->readable, &(struct timeval){ 0 });
+		read_next_round(stream);
 	}
 	finish_callback(stream);
 }

@@ -35,7 +35,10 @@ struct stream_options {
 	size_t most_unsent;
 };
 
-/* Takes the socket, and `ssl`, which may be NULL, even if it fails. */
+/*
+ * Takes the socket, and `ssl`, which may be NULL, even if it fails. With TLS, the threads that run
+ * and free the stream must block or ignore SIGPIPE.
+ */
 struct stream *stream_new(struct event_base *base, int fd, SSL *ssl,
 			  const struct stream_options *options);
 
