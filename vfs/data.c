@@ -169,16 +169,33 @@ static enum status copy_by_hand(const struct vfs_object *from, struct extent *so
 	return st;
 }
 
+/* The source's end is fixed first: the copy may make the file longer. */
+static enum status limit_copy_within(int fd, struct extent *source, uint64_t to_offset)
+{
+	struct stat file;
+	uint64_t size;
+
+	if (fstat(fd, &file) != 0)
+		return status_from_errno(errno);
+	size = (uint64_t)file.st_size;
+	source->length = MIN(source->length, size - MIN(size, source->offset));
+	if (source->offset < to_offset + source->length &&
+	    to_offset < source->offset + source->length)
+		return ST_INVALID;
+	return ST_OK;
+}
+
 enum status vfs_copy(const struct vfs_object *from, struct extent *source,
 		     const struct vfs_object *to, uint64_t to_offset)
 {
 	uint64_t done = 0;
+	enum status st;
 
 	if (!fits(source->offset, source->length) || !fits(to_offset, source->length))
 		return ST_TOO_BIG;
-	if (from->fd == to->fd && source->offset < to_offset + source->length &&
-	    to_offset < source->offset + source->length)
-		return ST_INVALID;
+	st = from->fd == to->fd ? limit_copy_within(from->fd, source, to_offset) : ST_OK;
+	if (st != ST_OK)
+		return st;
 	while (done < source->length) {
 		off_t in = (off_t)(source->offset + done), out = (off_t)(to_offset + done);
 		ssize_t copied = copy_file_range(from->fd, &in, to->fd, &out,

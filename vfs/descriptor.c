@@ -147,7 +147,13 @@ static enum status open_from(struct vfs_file *file, const struct vfs_place *plac
 
 	if (st != ST_OK)
 		return st;
-	fd = reopen(file->vfs, place->file.fd, flags[mode]);
+	/* For reading too, if allowed: a reader could not widen it once the file is read-only. */
+	fd = mode == VFS_WRITE ? reopen(file->vfs, place->file.fd, flags[VFS_READ | VFS_WRITE])
+			       : -1;
+	if (fd >= 0)
+		mode |= VFS_READ;
+	else
+		fd = reopen(file->vfs, place->file.fd, flags[mode]);
 	if (fd < 0)
 		return status_from_errno(errno);
 	file->stays_in_memory = place->file.stays_in_memory;

@@ -15,7 +15,8 @@ enum {
 
 enum status vfs_create(struct vfs_place *place, uint32_t mode)
 {
-	enum status st = make_descriptor_room(place->parent.export->vfs, true);
+	enum status st =
+		place->exists ? ST_EXISTS : make_descriptor_room(place->parent.export->vfs, true);
 
 	if (st != ST_OK)
 		return st;
@@ -33,6 +34,8 @@ static enum status describe_made(struct vfs_place *place, int result)
 
 enum status vfs_mkdir(struct vfs_place *place, uint32_t mode)
 {
+	if (place->exists)
+		return ST_EXISTS;
 	return describe_made(place, mkdirat(place->parent.fd, place->name, mode & ALLPERMS));
 }
 
@@ -40,11 +43,15 @@ enum status vfs_symlink(struct vfs_place *place, const char *target)
 {
 	if (!*target)
 		return ST_INVALID;
+	if (place->exists)
+		return ST_EXISTS;
 	return describe_made(place, symlinkat(target, place->parent.fd, place->name));
 }
 
 enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
 {
+	if (to->exists)
+		return ST_EXISTS;
 	return status_of_call(linkat(AT_FDCWD, path_of_descriptor(file->fd).text, to->parent.fd,
 				     to->name, AT_SYMLINK_FOLLOW));
 }

@@ -70,7 +70,7 @@ void vfs_release(struct vfs_place *place);
 /* Looks the name up again in the same directory. ST_RACED if it leads elsewhere now. */
 enum status vfs_recheck(const struct vfs_place *place);
 
-/* Whether `id` may be `directory` or below it. Never blocks, and errs towards yes. */
+/* Whether `directory` may be on the path from the root to `id`. Never blocks; errs towards yes. */
 bool vfs_may_be_beneath(struct vfs_export *export, const struct file_id *id,
 			const struct file_id *directory);
 
