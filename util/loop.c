@@ -1,10 +1,16 @@
 #include "util/loop.h"
 
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "util/clock.h"
+
+/* libevent polls only when no event is active, so mail that breeds mail must ring now and then. */
+enum {
+	OWN_POSTS_PER_RING = 16
+};
 
 struct loop {
 	struct event_base *base;
@@ -12,7 +18,9 @@ struct loop {
 	int bell;
 	pthread_mutex_t lock;
 	struct list mail;
+	unsigned own_posts;
 	struct task stop;
+	atomic_bool stop_is_posted;
 	pthread_t thread;
 	bool has_thread;
 };
@@ -45,7 +53,10 @@ static void on_bell(evutil_socket_t fd, short what, void *loop)
 
 static void stop_here(struct task *task)
 {
-	event_base_loopbreak(container_of(task, struct loop, stop)->base);
+	struct loop *loop = container_of(task, struct loop, stop);
+
+	atomic_store(&loop->stop_is_posted, false);
+	event_base_loopbreak(loop->base);
 }
 
 static struct event_base *new_base(void)
@@ -130,7 +141,8 @@ bool loop_start(struct loop *loop, const char *thread_name)
 
 void loop_stop(struct loop *loop)
 {
-	loop_post(loop, &loop->stop);
+	if (!atomic_exchange(&loop->stop_is_posted, true))
+		loop_post(loop, &loop->stop);
 	if (loop->has_thread)
 		pthread_join(loop->thread, NULL);
 	loop->has_thread = false;
@@ -146,7 +158,7 @@ void loop_post(struct loop *loop, struct task *task)
 	pthread_mutex_unlock(&loop->lock);
 	if (!first)
 		return;
-	if (running_here == loop)
+	if (running_here == loop && ++loop->own_posts % OWN_POSTS_PER_RING != 0)
 		event_active(loop->mail_event, EV_READ, 0);
 	else
 		eventfd_write(loop->bell, 1);

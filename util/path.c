@@ -73,6 +73,7 @@ bool path_make_private(const char *directory, struct problem *problem)
 {
 	char *path = strdup(directory);
 	int error = path ? 0 : ENOMEM;
+	struct stat made;
 
 	for (char *end = path; !error && *end;) {
 		char cut;
@@ -86,6 +87,10 @@ bool path_make_private(const char *directory, struct problem *problem)
 		*end = cut;
 	}
 	free(path);
+	if (!error && stat(directory, &made) != 0)
+		error = errno;
+	else if (!error && !S_ISDIR(made.st_mode))
+		error = ENOTDIR;
 	return !error || problem_set(problem, "cannot make %s: %s", directory, strerror(error));
 }
 

@@ -59,14 +59,15 @@ bool ranges_overlap(const struct ranges *set, uint64_t start, uint64_t end)
 {
 	size_t i = ranges_first_from(set, start);
 
-	return i < set->count && set->at[i].start < end;
+	return start < end && i < set->count && set->at[i].start < end;
 }
 
 bool ranges_cover(const struct ranges *set, uint64_t start, uint64_t end)
 {
 	size_t i = ranges_first_from(set, start);
 
-	return i < set->count && set->at[i].start <= start && set->at[i].end >= end;
+	return start >= end ||
+	       (i < set->count && set->at[i].start <= start && set->at[i].end >= end);
 }
 
 void ranges_clear(struct ranges *set)

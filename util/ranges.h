@@ -23,6 +23,7 @@ bool ranges_add(struct ranges *set, uint64_t start, uint64_t end);
 /* The index of the first range that has an offset at or after `offset`; else the count. */
 size_t ranges_first_from(const struct ranges *set, uint64_t offset);
 
+/* An empty range overlaps nothing, and is always covered. */
 bool ranges_overlap(const struct ranges *set, uint64_t start, uint64_t end);
 bool ranges_cover(const struct ranges *set, uint64_t start, uint64_t end);
 void ranges_clear(struct ranges *set);

@@ -119,7 +119,7 @@ struct size_text format_size(uint64_t bytes)
 	double scaled = (double)bytes / 1024;
 	struct size_text out;
 
-	for (; scaled >= 1024; prefix++)
+	for (; scaled >= 1023.95; prefix++) /* would be rounded to 1024.0 */
 		scaled /= 1024;
 	if (bytes < 1024)
 		snprintf(out.text, sizeof(out.text), "%u B", (unsigned)bytes);
