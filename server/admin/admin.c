@@ -132,10 +132,14 @@ static void go_on(struct bufferevent *socket, void *context)
 		explicit_bzero(line, length);
 		free(line);
 	}
+	/* While it reads with a full buffer, libevent calls back again and again. */
+	if (evbuffer_get_length(input) >= LONGEST_LINE)
+		bufferevent_disable(socket, EV_READ);
+	else if (!connection->input_has_ended)
+		bufferevent_enable(socket, EV_READ);
 	if (connection->is_running || unsent(connection) > 0)
 		return;
 	if (evbuffer_get_length(input) >= LONGEST_LINE) {
-		bufferevent_disable(socket, EV_READ);
 		evbuffer_drain(input, evbuffer_get_length(input));
 		connection->input_has_ended = true;
 		send_error(connection, "the line is too long");
