@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <limits.h>
+#include <pwd.h>
 #include <sched.h>
 #include <stdlib.h>
 #include <string.h>
@@ -285,6 +286,9 @@ static bool check_share(const struct share_config *share, struct problem *proble
 
 	if (!share->path)
 		return problem_set(problem, "share %s has no path", share->name);
+	if (share->run_as && !getpwnam(share->run_as))
+		return problem_set(problem, "share %s: run-as: this system has no user %s",
+				   share->name, share->run_as);
 	if (stat(share->path, &directory) != 0)
 		return problem_set(problem, "share %s: %s: %s", share->name, share->path,
 				   strerror(errno));

@@ -5,6 +5,7 @@
 
 #include "server/admin/admin.h"
 #include "server/banner.h"
+#include "server/certificate.h"
 #include "server/files/inspect.h"
 #include "server/native/native.h"
 #include "server/options.h"
@@ -158,6 +159,25 @@ static enum exit_code serve(const struct options *options)
 	return started ? EXIT_DONE : EXIT_FAILED;
 }
 
+/* Beyond what reading the options has checked, and without touching the state. */
+static enum exit_code check(const struct config *config)
+{
+	struct fingerprint fingerprint;
+	struct problem problem;
+
+	if (config->certificate) {
+		SSL_CTX *context = certificate_load(config, &fingerprint, &problem);
+
+		if (!context) {
+			log_error("%s", problem.text);
+			return EXIT_FAILED;
+		}
+		SSL_CTX_free(context);
+	}
+	puts("the settings are valid");
+	return EXIT_DONE;
+}
+
 int main(int argc, char **argv)
 {
 	struct options options;
@@ -167,8 +187,7 @@ int main(int argc, char **argv)
 	if (!options_read(&options, argc, argv, &code)) {
 		code = log_finish(code);
 	} else if (options.check_only) {
-		puts("the settings are valid");
-		code = log_finish(EXIT_DONE);
+		code = log_finish(check(&options.config));
 	} else {
 		log_show(options.config.verbose ? LOG_LEVEL_INFO : LOG_LEVEL_WARNING);
 		code = serve(&options);
