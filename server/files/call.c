@@ -118,9 +118,14 @@ struct gate *gate_of(struct files *files, const struct vfs_place *place)
 enum status call_resolve(struct files_call *call, const struct file_name *name,
 			 struct vfs_place *place)
 {
-	enum status st = vfs_resolve(share_in_use(call)->export, name, call->job->may_block, place);
+	const struct share *share = share_in_use(call);
+	enum status st = vfs_resolve(share->export, name, call->job->may_block, place);
 	struct gate *gate;
 
+	if (st == ST_OK && share_hides(share, place)) {
+		vfs_release(place);
+		return ST_DENIED;
+	}
 	if (st != ST_OK || !place->exists)
 		return st;
 	gate = gate_of(call->files, place);
@@ -228,8 +233,8 @@ enum status call_begin(struct files_call *call, const struct intent *intents, si
 	if (st == ST_OK)
 		st = oplock_begin(tickets, ticket_count);
 	each_shard(call->files, shards, shard_unlock);
-	for (size_t i = 0; st == ST_SHARING_VIOLATION && i < ticket_count; i++)
-		if (close_lapsed_handles(node_of(tickets[i]->file)))
+	for (int i = 0; st == ST_SHARING_VIOLATION && i < MOST_CLAIMS; i++)
+		if (call->claims[i].node && close_lapsed_handles(call, &call->claims[i]))
 			st = ST_RACED;
 	return st;
 }

@@ -150,8 +150,17 @@ enum status files_close(struct files_call *call, uint64_t id)
 	return st;
 }
 
-static struct handle *find_lapsed_handle(struct node *node)
+static bool is_in_the_way(const struct handle *handle, struct share_mode mode)
 {
+	struct share_table alone = { 0 };
+
+	share_add(&alone, handle->open.mode);
+	return share_conflicts(&alone, mode);
+}
+
+static struct handle *find_lapsed_handle(const struct files_call *call, const struct claim *claim)
+{
+	struct node *node = claim->node;
 	struct handle *found = NULL;
 	uint32_t term;
 
@@ -159,7 +168,8 @@ static struct handle *find_lapsed_handle(struct node *node)
 	for (struct list *at = node->handles.next; !found && at != &node->handles; at = at->next) {
 		struct handle *handle = container_of(at, struct handle, in_node);
 
-		if (handle->open.mode.access && !client_may_cache(handle->client, &term) &&
+		if (handle->client != call->client && is_in_the_way(handle, claim->ticket.mode) &&
+		    !client_may_cache(handle->client, &term) &&
 		    !(handle->open.grant && handle->open.grant->held))
 			found = handle;
 	}
@@ -169,12 +179,13 @@ static struct handle *find_lapsed_handle(struct node *node)
 	return found;
 }
 
-bool close_lapsed_handles(struct node *node)
+bool close_lapsed_handles(const struct files_call *call, const struct claim *claim)
 {
 	struct handle *handle;
 	bool any = false;
 
-	while (atomic_load(&node->files->lapsed_clients) && (handle = find_lapsed_handle(node))) {
+	while (atomic_load(&call->files->lapsed_clients) &&
+	       (handle = find_lapsed_handle(call, claim))) {
 		handle_abandon(handle);
 		handle_put(handle, false);
 		any = true;

@@ -36,6 +36,8 @@ struct share {
 	const struct share_config *config;
 	struct vfs_export *export;
 	struct vfs_identity *identity; /* NULL for the daemon's own */
+	bool contains_state;
+	struct file_id state_id;
 };
 
 struct files {
@@ -286,7 +288,7 @@ enum status handle_close(struct files_call *call, struct handle *handle);
 bool handle_close_unless_trusted(struct files_call *call, struct handle *handle);
 
 /* Handles outlast their client's lease only while they are in nobody's way. */
-bool close_lapsed_handles(struct node *node);
+bool close_lapsed_handles(const struct files_call *call, const struct claim *claim);
 
 /* entries.c */
 
@@ -324,6 +326,9 @@ bool breaks_start_timer(struct files *files);
 
 bool shares_open(struct files *files, struct problem *problem);
 void shares_close(struct files *files);
+
+/* Whether the place is the server's state directory, or inside it. Never blocks. */
+bool share_hides(const struct share *share, const struct vfs_place *place);
 
 /* inspect.c; under the shard's lock */
 

@@ -321,7 +321,7 @@ static enum status open_existing(struct opening *opening)
 		st = call->job->may_block ? vfs_check_empty(&opening->place.file) : ST_WOULD_BLOCK;
 	if (st == ST_OK)
 		st = record(opening);
-	if (st == ST_SHARING_VIOLATION && close_lapsed_handles(opening->claim->node))
+	if (st == ST_SHARING_VIOLATION && close_lapsed_handles(call, opening->claim))
 		return ST_RACED;
 	if (st == ST_OK && atomic_load(&call->files->name_changes) != opening->name_changes)
 		st = vfs_recheck(&opening->place);

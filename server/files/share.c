@@ -57,6 +57,51 @@ static bool choose_identity(struct share *share, struct problem *problem)
 	return share->identity || problem_set(problem, "%s", strerror(ENOMEM));
 }
 
+/* What follows `directory` in `path`, or NULL if it is not above it. Both are canonical. */
+static const char *path_below(const char *directory, const char *path)
+{
+	size_t length = strcmp(directory, "/") == 0 ? 0 : strlen(directory);
+
+	if (strncmp(directory, path, length) != 0 || (path[length] && path[length] != '/'))
+		return NULL;
+	return path + length;
+}
+
+/* Serving a home directory must not serve the private key and the password hashes in it. */
+static bool find_state(struct share *share, const char *state, struct problem *problem)
+{
+	char share_path[PATH_MAX], state_path[PATH_MAX];
+	struct file_name name = { 0 };
+	struct vfs_place place;
+	enum status st;
+
+	if (!realpath(share->config->path, share_path))
+		return problem_set(problem, "%s: %s", share->config->path, strerror(errno));
+	if (!realpath(state, state_path))
+		return problem_set(problem, "%s: %s", state, strerror(errno));
+	if (strcmp(share_path, state_path) == 0)
+		return problem_set(problem,
+				   "%s is the state directory; choose another with --state",
+				   share_path);
+	name.path = path_below(share_path, state_path);
+	st = name.path ? vfs_resolve(share->export, &name, true, &place) : ST_OUTSIDE;
+	if (st == ST_OUTSIDE || st == ST_DENIED) /* no client can get there either */
+		return true;
+	if (st != ST_OK)
+		return problem_set(problem, "%s: %s", state, status_text(st));
+	share->contains_state = true;
+	share->state_id = place.attr.id;
+	vfs_release(&place);
+	return true;
+}
+
+bool share_hides(const struct share *share, const struct vfs_place *place)
+{
+	return share->contains_state &&
+	       ((place->exists && file_id_equal(&place->attr.id, &share->state_id)) ||
+		vfs_may_be_beneath(share->export, &place->parent_id, &share->state_id));
+}
+
 bool shares_open(struct files *files, struct problem *problem)
 {
 	const struct config *config = files->config;
@@ -69,7 +114,8 @@ bool shares_open(struct files *files, struct problem *problem)
 
 		share->config = &config->shares[i];
 		share->export = vfs_export_open(files->vfs, share->config->path, problem);
-		if (!share->export || !choose_identity(share, problem))
+		if (!share->export || !find_state(share, config->state, problem) ||
+		    !choose_identity(share, problem))
 			return problem_set(problem, "share %s: %s", share->config->name,
 					   problem->text);
 	}

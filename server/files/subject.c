@@ -90,6 +90,9 @@ enum status subject_begin(struct files_call *call, enum call_needs needs,
 
 	if (st == ST_OK)
 		st = subject_find(call, target, subject);
+	/* Moving to a worker after the writer's answer would mean asking again, without end. */
+	if (st == ST_OK && subject->intent.op == OP_STAT && !subject->file.stays_in_memory)
+		st = call_check(call, NEEDS_WORKER);
 	return st == ST_OK ? call_begin(call, &subject->intent, 1) : st;
 }
 
