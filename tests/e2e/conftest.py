@@ -1,10 +1,12 @@
 import contextlib
+import subprocess
 
 import pytest
 
-pytest.register_assert_rewrite("harness")
+pytest.register_assert_rewrite("harness", "native")
 
-from harness import Server  # noqa: E402
+from harness import Server, need_root, unavailable  # noqa: E402
+from native import Client, Disconnected  # noqa: E402
 
 
 def pytest_configure(config):
@@ -27,3 +29,47 @@ def start_server():
 @pytest.fixture
 def server(start_server):
     return start_server()
+
+
+@pytest.fixture
+def connect(start_server):
+    """Logs native clients in, with Client's arguments, and off before the servers stop."""
+    clients = []
+
+    def connect(server, *arguments, **options):
+        clients.append(Client(server, *arguments, **options))
+        return clients[-1]
+
+    yield connect
+    for client in clients:
+        with contextlib.suppress(Disconnected, OSError):
+            client.log_off()
+        client.hang_up()
+
+
+@pytest.fixture
+def client(server, connect):
+    return connect(server)
+
+
+@pytest.fixture
+def other(server, connect):
+    """A second client, which comes in by the Unix socket."""
+    return connect(server, local=True)
+
+
+@pytest.fixture
+def mount_tmpfs(start_server):
+    """Mounts a small file system on a directory, for the length of the test."""
+    need_root("mount a file system")
+    with contextlib.ExitStack() as stack:
+
+        def mount(directory, size="1m"):
+            directory.mkdir(exist_ok=True)
+            done = subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={size}", "none", directory],
+                                  capture_output=True, text=True)
+            if done.returncode != 0:
+                unavailable(f"cannot mount a tmpfs: {done.stderr}")
+            stack.callback(subprocess.run, ["umount", "--lazy", directory], check=True)
+
+        yield mount
