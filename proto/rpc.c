@@ -72,7 +72,7 @@ bool rpc_take_data(struct rpc_message *message, struct record *record, const cha
 	if (!xdr_u_int(&message->rest, &length))
 		return false;
 	at = xdr_getpos(&message->rest);
-	if (length > record->size - at || RNDUP(length) > record->size - at)
+	if (length > record->size - at || RNDUP((size_t)length) > record->size - at)
 		return false;
 	*data = record->bytes + at;
 	*size = length;

@@ -47,8 +47,8 @@ static struct record *encode(bool is_call, struct rpc_body body)
 	return only_record(out);
 }
 
-/* Reads a message shaped like `body`. If that works, `again` gets what was read, encoded anew. */
-static bool decode(struct record *record, struct rpc_body body, struct record **again)
+/* Reads a message shaped like `body`, and returns it encoded anew; NULL if it is refused. */
+static struct record *recode(struct record *record, struct rpc_body body)
 {
 	union {
 		tn_request request;
@@ -58,6 +58,7 @@ static bool decode(struct record *record, struct rpc_body body, struct record **
 		tn_notice notice;
 	} value;
 	struct rpc_message message;
+	struct record *again = NULL;
 	const char *data = NULL;
 	bool whole;
 
@@ -69,23 +70,25 @@ static bool decode(struct record *record, struct rpc_body body, struct record **
 	body.value = &value;
 	body.data = data;
 	if (whole)
-		*again = encode(message.is_call, body);
+		again = encode(message.is_call, body);
 	if (body.encode)
 		xdr_free(body.encode, &value);
-	return whole;
+	return again;
 }
 
 static void check_message(bool is_call, struct rpc_body body)
 {
-	struct record *whole = encode(is_call, body), *again = NULL;
+	struct record *whole = encode(is_call, body), *again = recode(whole, body);
 
-	REQUIRE(decode(whole, body, &again));
+	REQUIRE(again);
 	CHECK(again->size == whole->size && memcmp(again->bytes, whole->bytes, whole->size) == 0);
 	free(again);
 	for (size_t size = 0; size < whole->size; size++) {
 		struct record *cut = new_record(whole->bytes, size);
 
-		CHECK(!decode(cut, body, &again));
+		again = recode(cut, body);
+		CHECK(!again);
+		free(again);
 		free(cut);
 	}
 	/* A damaged word may still make a message, but not one with more in it than was sent. */
@@ -93,10 +96,9 @@ static void check_message(bool is_call, struct rpc_body body)
 		struct record *damaged = new_record(whole->bytes, whole->size);
 
 		memset(damaged->bytes + at, 0xff, 4);
-		if (decode(damaged, body, &again)) {
-			CHECK_NUMBER(again->size, whole->size);
-			free(again);
-		}
+		again = recode(damaged, body);
+		CHECK(!again || again->size == whole->size);
+		free(again);
 		free(damaged);
 	}
 	free(whole);
