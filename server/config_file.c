@@ -9,6 +9,8 @@
 #include "util/text.h"
 #include "util/textfile.h"
 
+#define NO_BREAK_SPACE "\xc2\xa0"
+
 enum {
 	LONGEST_LINE = 8192
 };
@@ -29,8 +31,11 @@ static bool fail(struct reading *reading)
 	return false;
 }
 
-/* A comment begins with # or ; at the start of a line, or after a space outside quotes. */
-static void cut_comment(char *line)
+/*
+ * Outside quotes, cuts a comment, which begins with # or ; at the start of a line or after a space,
+ * and makes plain the no-break spaces that come with text copied from a web page.
+ */
+static void tidy_line(char *line)
 {
 	char quote = '\0';
 
@@ -46,6 +51,9 @@ static void cut_comment(char *line)
 		} else if ((*at == '#' || *at == ';') && starts_word) {
 			*at = '\0';
 			return;
+		} else if (strncmp(at, NO_BREAK_SPACE, strlen(NO_BREAK_SPACE)) == 0) {
+			memmove(at, at + 1, strlen(at));
+			*at = ' ';
 		}
 	}
 }
@@ -101,7 +109,7 @@ static char *next_line(char *buffer, int size, void *context)
 	if (!line)
 		return NULL;
 	reading->line++;
-	cut_comment(line);
+	tidy_line(line);
 	line = text_trim(line);
 	buffer[0] = '\0';
 	if (*line == '[')

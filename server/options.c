@@ -2,6 +2,7 @@
 
 #include "server/options.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <getopt.h>
 #include <stdio.h>
@@ -184,6 +185,9 @@ bool options_read(struct options *options, int argc, char **argv, enum exit_code
 	*code = EXIT_FAILED;
 	if (named.password)
 		options->password = textfile_read_secret(named.password, &problem);
+	if (options->password && isblank((unsigned char)strchr(options->password, '\0')[-1]))
+		log_warning("%s: the spaces at the end count as part of the password",
+			    named.password);
 	if ((!named.password || options->password) && config_finish(config, &problem))
 		return true;
 failed:

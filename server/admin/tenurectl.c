@@ -1,6 +1,7 @@
 /* tenurectl: sends one command to the admin socket, and prints the answer. */
 #include <build_config.h>
 
+#include <ctype.h>
 #include <errno.h>
 #include <getopt.h>
 #include <signal.h>
@@ -147,6 +148,8 @@ static bool add_password(json_t *request, const char *file, struct problem *prob
 		return true;
 	problem_format(problem, "the two passwords differ");
 	password = file ? textfile_read_secret(file, problem) : prompt_line("New password: ", true);
+	if (password && file && isblank((unsigned char)strchr(password, '\0')[-1]))
+		log_warning("%s: the spaces at the end count as part of the password", file);
 	if (password && !file)
 		again = prompt_line("Again: ", true);
 	done = password && (file || (again && strcmp(password, again) == 0));

@@ -62,7 +62,7 @@ def test_a_config_file_as_windows_saves_it(start_server, connect, tmp_path):
     (tmp_path / "my files").mkdir()
     (tmp_path / "tenured.conf").write_text(
         '; note\n[Server]\n  Session_Lease = 2s  # short\n\n[share Café]\npath = "my files"\n'
-        "read-only = Yes\n", encoding="utf-16", newline="\r\n")
+        "read-only\xa0=\xa0Yes\n", encoding="utf-16", newline="\r\n")
     server = start_server("--config", tmp_path / "tenured.conf", serve=False)
     client = connect(server, share="Café")
     assert (client.session.lease_ms, client.shares()) == (2000, {"Café": False})
@@ -95,6 +95,13 @@ def test_what_is_missing_is_named(complaint, tmp_path):
                           [share, f"--set=certificate={missing}", f"--set=private-key={missing}"]):
             assert re.search(f"{missing}: .*No such file", complaint(*check, *arguments))
         assert "no user no-one" in complaint(*check, share, "--set", "run-as=no-one")
+
+
+def test_spaces_after_a_password_are_pointed_out(server, tmp_path):
+    (tmp_path / "password").write_text("secret \n")
+    for command in (["tenured", "--check", tmp_path, "--user", "ann"],
+                    ["tenurectl", "--state", server.state, "user", "add", "ann"]):
+        assert "spaces at the end" in run(*command, "--password-file", tmp_path / "password").stderr
 
 
 def test_check_changes_nothing(tmp_path):
