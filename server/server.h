@@ -16,6 +16,7 @@ struct server {
 	struct pool *account_worker; /* one thread, which also bounds what scrypt takes */
 	struct state state;
 	struct accounts *accounts;
+	atomic_uint accounts_removed; /* counted before their sessions are dismissed */
 	struct events events;
 	struct files *files;
 	struct timespec started;

@@ -216,6 +216,7 @@ static enum status do_user(struct command *command)
 			    "user needs \"action\": list; or add, passwd or remove, with \"name\"");
 	if (!accounts_remove(accounts, name, &command->problem))
 		return ST_INVALID;
+	atomic_fetch_add(&command->server->accounts_removed, 1);
 	files_dismiss_user(command->server->files, name);
 	return succeed(command, json_pack("{ss}", "name", name));
 }

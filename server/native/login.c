@@ -13,6 +13,7 @@ struct login {
 	uint32_t xid;
 	tn_login args;
 	struct caller caller;
+	unsigned accounts_removed; /* when the password was checked */
 };
 
 static bool any_share_has_guests(const struct config *config)
@@ -42,6 +43,7 @@ static enum status identify(struct job *job)
 		return ST_WOULD_BLOCK;
 	if (atomic_load(&job->cancelled))
 		return ST_CANCELLED;
+	login->accounts_removed = atomic_load(&server->accounts_removed);
 	return accounts_verify(server->accounts, args->user, args->password, &login->caller)
 		       ? ST_OK
 		       : ST_LOGIN_FAILED;
@@ -70,6 +72,11 @@ static enum status admit(struct login *login)
 	if (!session->client)
 		return ST_NO_MEMORY;
 	session_begin_lease(session);
+	/* A removal since the check may have been this account's, and too early to find this
+	 * client. */
+	if (*login->args.user &&
+	    login->accounts_removed != atomic_load(&session->server->accounts_removed))
+		return ST_BUSY;
 	log_info("%s: %s logged in as client %ju", info->address, info->caller.user,
 		 (uintmax_t)info->id);
 	return ST_OK;
