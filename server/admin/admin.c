@@ -76,9 +76,8 @@ static void send_error(struct connection *connection, const char *text)
 }
 
 /* The write callback then takes up the next line. */
-static void answer(struct job *job, enum status st)
+static void answer(struct connection *connection)
 {
-	struct connection *connection = container_of(job, struct connection, command.job);
 	struct command *command = &connection->command;
 
 	connection->is_running = false;
@@ -93,6 +92,13 @@ static void answer(struct job *job, enum status st)
 	files_call_free(command->call);
 	json_decref(command->result);
 	json_decref(command->request);
+}
+
+static void on_done(struct job *job, enum status st)
+{
+	struct connection *connection = container_of(job, struct connection, command.job);
+
+	answer(connection);
 	if (!connection->socket)
 		close_connection(connection);
 }
@@ -105,7 +111,7 @@ static void start_command(struct connection *connection, const char *line, size_
 	*command = (struct command){
 		.server = connection->admin->server,
 		.request = json_loadb(line, length, JSON_REJECT_DUPLICATES, &error),
-		.job.done = answer,
+		.job.done = on_done,
 	};
 	connection->is_running = true;
 	if (!command->request)
@@ -113,7 +119,7 @@ static void start_command(struct connection *connection, const char *line, size_
 	if (command->request && command_prepare(command))
 		job_start(&command->job);
 	else
-		answer(&command->job, ST_INVALID);
+		answer(connection);
 }
 
 static void go_on(struct bufferevent *socket, void *context)

@@ -154,9 +154,9 @@ enum status files_open(struct files_call *call, const struct open_args *args,
 		       struct open_result *result);
 
 /* The handle is closed even if this fails, which means that a pending delete did. */
-enum status files_close(struct files_call *call, uint64_t handle);
+enum status files_close(struct files_call *call, uint64_t handle_id);
 
-enum status files_set_delete_pending(struct files_call *call, uint64_t handle, bool pending);
+enum status files_set_delete_pending(struct files_call *call, uint64_t handle_id, bool pending);
 
 /* Breaks */
 
@@ -256,7 +256,7 @@ enum status files_link(struct files_call *call, const struct files_target *exist
 /* As POSIX: the name goes at once, and handles live on. */
 enum status files_remove(struct files_call *call, const struct file_name *name,
 			 enum file_kind kind);
-enum status files_rename(struct files_call *call, const struct files_target *from,
-			 const struct file_name *to, bool replace);
+enum status files_rename(struct files_call *call, const struct files_target *source,
+			 const struct file_name *destination, bool replace);
 
 #endif

@@ -16,7 +16,7 @@ enum status files_break(struct files_call *call, const struct file_name *name, u
 			unsigned *count);
 
 /* Closes any client's handle. A native holder first gets to write back. */
-enum status files_force_close(struct files_call *call, uint64_t handle);
+enum status files_force_close(struct files_call *call, uint64_t handle_id);
 
 /* Asks a client's door to end it. Returns false if there is no such client. */
 bool files_dismiss(struct files *files, uint64_t id);

@@ -318,8 +318,7 @@ bool name_is_delete_pending(struct files *files, const struct vfs_place *place);
 
 /* breaks.c */
 
-void breaks_notify(struct oplock_grant *grant, const struct oplock_notice *notice,
-		   const char *cause);
+void breaks_notify(struct oplock_grant *core, const struct oplock_notice *what, const char *cause);
 bool breaks_start_timer(struct files *files);
 
 /* share.c */

@@ -103,7 +103,7 @@ struct step_cost {
 };
 
 struct step_cost step_cost(const tn_step *step);
-enum status step_run(struct request *request, const tn_step *step, tn_result *result);
+enum status step_run(struct request *request, const tn_step *wire, tn_result *result);
 
 static inline tn_id id_to_wire(const struct file_id *id)
 {
