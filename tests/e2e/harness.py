@@ -18,6 +18,8 @@ import pytest
 SOURCE = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("TENURE_BUILD") or SOURCE).resolve()
 SANITIZER = os.environ.get("TENURE_SANITIZER", "")
+os.environ["TSAN_OPTIONS"] = (f"suppressions='{SOURCE}/tests/e2e/tsan.supp' "
+                              + os.environ.get("TSAN_OPTIONS", ""))
 
 # Only a failing test waits this many seconds.
 PATIENCE = 30
