@@ -15,7 +15,8 @@ EXTRA_PROGRAMS =
 noinst_LTLIBRARIES =
 BUILT_SOURCES =
 CLEANFILES = $(EXTRA_PROGRAMS)
-EXTRA_DIST = LICENSE README.md contrib/run contrib/test docs etc
+EXTRA_DIST = LICENSE README.md contrib/check-includes contrib/common.sh contrib/run contrib/test \
+	docs etc
 
 include util/local.mk
 include oplock/local.mk
@@ -26,3 +27,6 @@ include client/local.mk
 include tests/unit/local.mk
 include tests/e2e/local.mk
 include tests/bench/local.mk
+
+dist-hook:
+	cd $(srcdir) && cp --parents -r tests/e2e/*.py tests/bench/*.py tests/scenarios $(abs_builddir)/$(distdir)

@@ -1,0 +1,10 @@
+EXTRA_PROGRAMS += tests/bin/bench-load
+
+tests_bin_bench_load_SOURCES = tests/bench/load.c
+tests_bin_bench_load_LDADD = client/libcache.la $(ALLOCATOR)
+
+# BENCH names some of the measurements; all by default.
+bench: all tests/bin/bench-load
+	$(srcdir)/tests/bench/compare.py $(abs_builddir) $(BENCH)
+
+.PHONY: bench
