@@ -29,4 +29,4 @@ include tests/e2e/local.mk
 include tests/bench/local.mk
 
 dist-hook:
-	cd $(srcdir) && cp --parents -r tests/e2e/*.py tests/bench/*.py tests/scenarios $(abs_builddir)/$(distdir)
+	cd $(srcdir) && cp --parents -r tests/e2e/*.py tests/e2e/*.supp tests/bench/*.py tests/scenarios $(abs_builddir)/$(distdir)
