@@ -45,7 +45,7 @@ int tenure_set(struct tenure *session, const char *key, const char *value);
 /* tenure://[USER@]HOST[:PORT]/SHARE[/PATH], or tenure:///SHARE for this user's own server. */
 int tenure_connect(struct tenure *session, const char *address);
 
-/* Sends all writes that are held, and reports any that failed after their file was closed. */
+/* Sends all writes that are held, and reports any that failed, even after their file was closed. */
 int tenure_sync(struct tenure *session);
 
 /* As tenure_sync(); then it frees the session and its open files, even if that failed. */

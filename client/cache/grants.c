@@ -32,6 +32,13 @@ void grant_settle(struct entry *entry)
 		forget_grant(entry);
 }
 
+/* Without H, a directory above the file can be renamed and no notice comes. */
+static void doubt_names(struct entry *entry)
+{
+	list_each(at, &entry->files)
+		container_of(at, struct tenure_file, in_entry)->name_is_covered = false;
+}
+
 void grant_adopt(struct tenure_file *file, const tn_opened *opened, const struct opening *opening)
 {
 	struct entry *entry = file->entry;
@@ -46,6 +53,8 @@ void grant_adopt(struct tenure_file *file, const tn_opened *opened, const struct
 		return;
 	if (!continues)
 		forget_grant(entry);
+	if (!(entry->rights & TN_CACHE_HANDLE))
+		doubt_names(entry);
 	if (opened->rights & ~entry->rights & TN_CACHE_WRITE)
 		entry->write_sequence = opened->sequence;
 	entry->rights = opened->rights;

@@ -140,7 +140,7 @@ void grant_adopt(struct tenure_file *file, const tn_opened *opened, const struct
 
 /* Drops what the entry's rights no longer cover. It must have no held writes. */
 void grant_settle(struct entry *entry);
-void grants_take_notice(void *session, const tn_notice *notice);
+void grants_take_notice(void *context, const tn_notice *notice);
 
 /* handles.c */
 

@@ -53,13 +53,17 @@ void failure_keep(struct failure *failure, enum status st, const char *text)
 	failure->status = failure->status == ST_OK ? st : failure->status;
 }
 
+static int failure_peek(const struct failure *failure)
+{
+	if (failure->status == ST_OK)
+		return 0;
+	return report_text(failure->status,
+			   failure->text ? failure->text : status_text(failure->status));
+}
+
 int failure_report(struct failure *failure)
 {
-	int result =
-		failure->status == ST_OK
-			? 0
-			: report_text(failure->status,
-				      failure->text ? failure->text : status_text(failure->status));
+	int result = failure_peek(failure);
 
 	free(failure->text);
 	*failure = (struct failure){ ST_OK, NULL };
@@ -189,6 +193,19 @@ int tenure_connect(struct tenure *session, const char *address)
 	return -status_to_errno(st);
 }
 
+/* The failure is left in place, for whoever uses the file to hear of too. */
+static int report_open_files(const struct tenure *session)
+{
+	list_each(at, &session->files) {
+		const struct failure *failure =
+			&container_of(at, struct tenure_file, in_session)->entry->failure;
+
+		if (failure->status != ST_OK)
+			return failure_peek(failure);
+	}
+	return 0;
+}
+
 int tenure_sync(struct tenure *session)
 {
 	enum status st;
@@ -197,6 +214,8 @@ int tenure_sync(struct tenure *session)
 	pthread_mutex_lock(&session->lock);
 	st = entries_flush_until(session, UINT64_MAX, KEEP_HOLDING);
 	result = st == ST_OK ? failure_report(&session->failure) : report(st, "held writes");
+	if (result == 0)
+		result = report_open_files(session);
 	pthread_mutex_unlock(&session->lock);
 	return result;
 }

@@ -318,7 +318,8 @@ static bool take_call(struct link *link, struct rpc_message *message)
 	tn_notice notice = { 0 };
 	u_int xid;
 
-	if (message->procedure.program != TENURE_CALLBACK_PROGRAM)
+	/* A link whose login fails is freed, so no handler may have begun work on it. */
+	if (!link->is_logged_in || message->procedure.program != TENURE_CALLBACK_PROGRAM)
 		return false;
 	switch (message->procedure.number) {
 	case TN_NOTICE:

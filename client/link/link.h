@@ -30,7 +30,7 @@ struct link_options {
 };
 
 /* No password is sent unless the certificate matches. ST_UNTRUSTED sets `*presented`. */
-enum status link_open(const struct link_options *options, struct link **link,
+enum status link_open(const struct link_options *options, struct link **opened,
 		      struct fingerprint *presented, struct problem *problem);
 
 /* Logs off. Every exchange then ends as ST_DISCONNECTED, and no handler is called again. */

@@ -3,7 +3,10 @@
 import errno
 import os
 import signal
+import socket
+import struct
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -187,6 +190,18 @@ def test_a_held_close_does_not_outlive_its_name(server, library, old, new, by_ho
     assert [path.read_bytes() for path in server.root.glob("*/*")] == [b"held"]
 
 
+@pytest.mark.parametrize("ask", [0, ASK_LEVEL1])
+def test_a_regained_batch_does_not_cover_an_old_name(server, library, ask):
+    a, b = library(server), library(server)
+    a.mkdir("dir")
+    early = a.open("dir/doc", USUAL | ask)
+    b.close(b.open("dir/doc", READ | ASK_NONE))
+    b.rename("dir", "moved")
+    assert a.oplock(a.open("moved/doc")) == BATCH
+    a.close(early)
+    fails(errno.ENOENT, a.open, "dir/doc", READ | WRITE)
+
+
 def test_held_writes_and_closes_go_out_by_themselves(server, library):
     a = library(server, write_delay="10ms", close_delay="10ms")
     with server.watch() as events:
@@ -301,6 +316,32 @@ def test_held_writes_are_saved_here_when_the_server_dies(server, library):
     said = fails(errno.ENOTCONN, a.free)
     saved, = (server.home / "client" / "unwritten").iterdir()
     assert str(saved) in said and saved.read_bytes() == b"my only copy"
+
+
+def test_sync_reports_the_unwritten_data_of_an_open_file(server, library):
+    a = library(server)
+    file = a.open("doc")
+    a.write(file, b"held", 0)
+    server.kill()
+    assert "unwritten" in fails(errno.ENOTCONN, a.sync)
+    assert "unwritten" in fails(errno.ENOTCONN, a.close, file)
+
+
+def test_a_call_before_login_ends_the_connection(tmp_path_factory):
+    state = tmp_path_factory.mktemp("s")
+    goodbye = struct.pack(">11I", 1 << 31 | 40, 0, 0, 2, 0x2054454f, 1, 3, 0, 0, 0, 0)
+    a = Library()
+    a.set("state", state)
+    with socket.socket(socket.AF_UNIX) as listener, ThreadPoolExecutor() as pool:
+        listener.settimeout(PATIENCE)
+        listener.bind(str(state / "tenure.sock"))
+        listener.listen()
+        refused = pool.submit(fails, errno.EPROTO, a.connect, "tenure:///share")
+        with listener.accept()[0] as peer:
+            peer.sendall(goodbye)
+            refused.result(PATIENCE)
+    a.end()
+    assert a.process.returncode == 0
 
 
 def test_a_server_that_goes_silent_is_given_up(start_server, library):
