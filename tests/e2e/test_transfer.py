@@ -5,8 +5,11 @@ import json
 import os
 import pty
 import resource
+import select
+import socket
 import stat
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -213,3 +216,90 @@ def test_mv_within_and_between_shares(start_server, tree, tmp_path):
                       status=1)
         assert "the source itself" in same.stderr
     assert summary(tmp_path / "second" / "renamed") == summary(tree)
+
+
+def make_files(top, files):
+    for name, text in files.items():
+        (top / name).parent.mkdir(parents=True, exist_ok=True)
+        (top / name).write_text(text)
+
+
+def texts(top):
+    return {str(path.relative_to(top)): path.read_text()
+            for path in top.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def two_shares(start_server, tmp_path):
+    (tmp_path / "second").mkdir()
+    server = start_server(f"second={tmp_path}/second")
+    return server, client_for(server), tmp_path / "second"
+
+
+def test_mv_does_not_replace_what_it_has_just_moved(server, tenure):
+    make_files(server.root, {"a/doc": "first", "b/doc": "second"})
+    said = tenure("mv", server.url("a/doc"), server.url("b/doc"), server.url(), status=1).stderr
+    assert "same name" in said
+    assert texts(server.root) == {"doc": "first", "b/doc": "second"}
+
+
+def test_mv_between_shares_does_not_merge_directories(two_shares):
+    server, tenure, second = two_shares
+    make_files(server.root, {"dir/doc": "mine"})
+    make_files(second, {"dir/doc": "theirs"})
+    assert "not empty" in tenure("mv", server.url("dir"), "tenure:///second", status=1).stderr
+    assert (texts(server.root), texts(second)) == ({"dir/doc": "mine"}, {"dir/doc": "theirs"})
+    (second / "dir" / "doc").unlink()
+    tenure("mv", server.url("dir"), "tenure:///second")
+    assert (texts(server.root), texts(second)) == ({}, {"dir/doc": "mine"})
+
+
+def test_mv_between_shares_keeps_a_source_that_changes_meanwhile(two_shares):
+    server, tenure, second = two_shares
+    make_files(server.root, {"dir/held": "old"})
+    command = [program("tenure"), "--state", server.state, "script", server.local_url(), "-"]
+    with ThreadPoolExecutor() as pool, subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as holder:
+
+        def step(line):
+            print(line, file=holder.stdin, flush=True)
+            return holder.stdout.readline()
+
+        assert "ok batch" in step("a open dir/held oplock=batch")
+        moving = pool.submit(tenure, "mv", server.url("dir"), "tenure:///second", status=1)
+        assert "level2" in step("a break dir/held")
+        make_files(server.root, {"dir/late": "new"})
+        step("a close dir/held")
+    assert "changed while" in moving.result().stderr
+    assert texts(server.root) == {"dir/held": "old", "dir/late": "new"}
+
+
+def test_get_does_not_follow_a_link_that_it_has_made(server, tenure, tmp_path):
+    outside, into = tmp_path / "outside", tmp_path / "into"
+    outside.mkdir()
+    into.mkdir()
+    make_files(server.root, {"b/name/doc": "text"})
+    (server.root / "name").symlink_to(outside)
+    said = tenure("get", "-r", server.url("name"), server.url("b/name"), into, status=1).stderr
+    assert "not a directory" in said
+    assert os.listdir(outside) == []
+
+
+def test_cat_of_what_the_server_calls_a_link(server, tmp_path_factory):
+    make_files(server.root, {"doc": "text"})
+    (server.root / "doc").chmod(0o641)
+    true, false = ((kind | 0o641).to_bytes(4, "big") for kind in (stat.S_IFREG, stat.S_IFLNK))
+    state = tmp_path_factory.mktemp("s")
+    with socket.socket(socket.AF_UNIX) as listener, ThreadPoolExecutor() as pool:
+        listener.settimeout(PATIENCE)
+        listener.bind(str(state / "tenure.sock"))
+        listener.listen()
+        cat = pool.submit(run, "tenure", "--state", state, "cat", server.local_url("doc"), status=1)
+        with listener.accept()[0] as near, socket.socket(socket.AF_UNIX) as far:
+            far.connect(str(server.state / "tenure.sock"))
+            while True:
+                ready = select.select([near, far], [], [], PATIENCE)[0][0]
+                if not (data := ready.recv(65536)):
+                    break
+                (far if ready is near else near).sendall(data.replace(true, false))
+    assert "symbolic link" in cat.result().stderr

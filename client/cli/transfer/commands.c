@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "client/cli/transfer/transfer.h"
+#include "client/link/listing.h"
 #include "util/json.h"
 #include "util/path.h"
 
@@ -21,8 +22,9 @@ struct end {
 struct copying {
 	struct transfer transfer;
 	struct end from, to;
-	bool is_into_directory;
-	char *resolved; /* a local destination that is a symbolic link is written through */
+	bool moves, is_into_directory;
+	json_t *moved_to; /* the destinations so far, as keys */
+	char *resolved;	  /* a local destination that is a symbolic link is written through */
 };
 
 static enum exit_code find_end(struct invocation *invocation, const char *operand, bool is_remote,
@@ -110,6 +112,19 @@ static char *destination_of(struct copying *copying, const tn_attr *source)
 	return path;
 }
 
+static bool note_entry(void *found, const tn_entry *entry)
+{
+	*(bool *)found = true;
+	return false;
+}
+
+static bool has_entries(struct link *link, const char *path)
+{
+	bool found = false;
+
+	return link_list(link, path, NULL, note_entry, &found) != ST_OK || found;
+}
+
 /* Two shares may be one directory, and moving a file onto itself would remove it. */
 static bool check_pair(struct copying *copying, const tn_attr *source, const char *destination)
 {
@@ -120,10 +135,20 @@ static bool check_pair(struct copying *copying, const tn_attr *source, const cha
 		return fail(copying, from, from->path,
 			    to->side.sink->write_whole ? "is a directory; -r copies it"
 						       : status_text(ST_IS_DIRECTORY));
-	if (from->side.link && to->side.link &&
-	    describe(to, destination, S_ISDIR(source->mode), &there) == ST_OK &&
-	    wire_id_equal(&source->id, &there.id))
+	if (S_ISLNK(source->mode) && !to->side.sink->make_link)
+		return fail(copying, from, from->path, status_text(ST_SYMLINK));
+	if (!S_ISDIR(source->mode) && !(from->side.link && to->side.link))
+		return true;
+	/* Only a link that the user named is followed: an earlier copy may have made any other. */
+	if (describe(to, destination, S_ISDIR(source->mode) && strcmp(destination, to->path) == 0,
+		     &there) != ST_OK)
+		return true;
+	if (from->side.link && to->side.link && wire_id_equal(&source->id, &there.id))
 		return fail(copying, to, destination, "is the source itself");
+	if (S_ISDIR(source->mode) && !S_ISDIR(there.mode))
+		return fail(copying, to, destination, status_text(ST_NOT_DIRECTORY));
+	if (S_ISDIR(source->mode) && copying->moves && has_entries(to->side.link, destination))
+		return fail(copying, to, destination, status_text(ST_NOT_EMPTY));
 	return true;
 }
 
@@ -148,18 +173,75 @@ static void copy_source(struct copying *copying)
 		transfer_settle(transfer);
 }
 
-/* Within a share it is a rename. Otherwise the source goes once all of the copy is on disk. */
+static enum status add_checksums(struct link *link, const char *path, const tn_attr *attr,
+				 uint64_t *sum)
+{
+	struct directory directory = { 0 };
+	enum status st = S_ISDIR(attr->mode) ? directory_read(&directory, link, path, NULL) : ST_OK;
+
+	*sum += source_checksum(attr);
+	for (size_t i = 0; st == ST_OK && i < directory.count; i++) {
+		char *below = must(path_join(path, directory.entries[i].name));
+
+		st = add_checksums(link, below, &directory.entries[i].attr, sum);
+		free(below);
+	}
+	directory_free(&directory);
+	return st;
+}
+
+static bool source_is_as_copied(struct copying *copying)
+{
+	const struct end *from = &copying->from;
+	uint64_t sum = 0;
+	tn_attr top;
+	enum status st = describe(from, from->path, false, &top);
+
+	if (st == ST_OK)
+		st = add_checksums(from->side.link, from->path, &top, &sum);
+	if (st != ST_OK)
+		return fail(copying, from, from->path, status_text(st));
+	return sum == copying->transfer.checksum ||
+	       fail(copying, from, from->path,
+		    "it changed while it was being copied, so it was not removed");
+}
+
+/* The source goes once all of the copy is on disk, unless that would lose a change to it. */
+static void move_by_copying(struct copying *copying)
+{
+	struct transfer *transfer = &copying->transfer;
+	unsigned failures_before = transfer->failures;
+
+	copying->from.ends_in_slash = false;
+	transfer->checksum = 0;
+	copy_source(copying);
+	if (transfer->failures == failures_before && source_is_as_copied(copying) &&
+	    remove_tree(&copying->from.remote) != EXIT_DONE)
+		transfer->failures++;
+}
+
+/* Of two sources with one name, the second would replace the only copy of the first. */
+static bool claim_destination(struct copying *copying, const char *destination)
+{
+	if (json_object_get(copying->moved_to, destination))
+		return fail(copying, &copying->to, destination,
+			    "an earlier source has the same name");
+	if (json_object_set_new_nocheck(copying->moved_to, destination, json_true()) != 0)
+		return fail(copying, &copying->to, destination, status_text(ST_NO_MEMORY));
+	return true;
+}
+
+/* Within a share it is a rename. */
 static void move_source(struct copying *copying)
 {
 	struct transfer *transfer = &copying->transfer;
 	struct end *from = &copying->from;
-	unsigned failures_before = transfer->failures;
 	struct exchange exchange = { 0 };
 	tn_attr source;
 	enum status st = describe(from, from->path, false, &source);
 	char *destination = st == ST_OK ? destination_of(copying, &source) : NULL;
 
-	if (destination) {
+	if (destination && claim_destination(copying, destination)) {
 		STEP(&exchange, TN_RENAME, by_path(from->path, false), rename) =
 			(tn_rename){ path_name(destination, false), true };
 		st = from->side.link == copying->to.side.link ? cli_run(&exchange, from->side.link)
@@ -168,11 +250,7 @@ static void move_source(struct copying *copying)
 	if (st == ST_CROSS_DEVICE && (!link_may_write(from->side.link) || !*from->path))
 		st = ST_DENIED;
 	if (st == ST_CROSS_DEVICE) {
-		from->ends_in_slash = false;
-		copy_source(copying);
-		if (transfer->failures == failures_before &&
-		    remove_tree(&from->remote) != EXIT_DONE)
-			transfer->failures++;
+		move_by_copying(copying);
 	} else if (st != ST_OK && destination) {
 		log_error("%s/%s to %s/%s: %s", from->side.share, from->path,
 			  copying->to.side.share, destination, status_text(st));
@@ -190,7 +268,7 @@ struct way {
 static enum exit_code copy_all(struct invocation *invocation, struct way way, int source_count,
 			       const char *destination)
 {
-	struct copying copying = { 0 };
+	struct copying copying = { .moves = way.moves };
 	struct transfer *transfer = &copying.transfer;
 	enum exit_code code = find_end(invocation, destination, way.to_remote, &copying.to);
 
@@ -201,6 +279,7 @@ static enum exit_code copy_all(struct invocation *invocation, struct way way, in
 	if (code != EXIT_DONE || !examine_destination(&copying, source_count))
 		return code == EXIT_DONE ? EXIT_FAILED : code;
 	transfer->to = copying.to.side;
+	copying.moved_to = must(json_object());
 	for (int i = 0; i < source_count && code == EXIT_DONE && !transfer->is_cut_off; i++) {
 		code = find_end(invocation, invocation->operands[i], way.from_remote,
 				&copying.from);
@@ -208,6 +287,7 @@ static enum exit_code copy_all(struct invocation *invocation, struct way way, in
 			(way.moves ? move_source : copy_source)(&copying);
 	}
 	transfer_settle(transfer);
+	json_decref(copying.moved_to);
 	free(copying.resolved);
 	if (transfer->to.fd >= 0)
 		close(transfer->to.fd);

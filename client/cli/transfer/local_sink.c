@@ -61,16 +61,6 @@ static enum status make_directory(const struct item *item, tn_id *made)
 	return S_ISDIR(found.st_mode) ? ST_OK : ST_NOT_DIRECTORY;
 }
 
-static void finish_directory(struct item *item)
-{
-	int fd = open(item->to, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-
-	if (!check(item, fd >= 0))
-		return;
-	check(item, fchmod(fd, item->attr.mode & 03777) == 0 && set_times(item, fd, NULL));
-	close(fd);
-}
-
 static bool sync_directory_of(const char *path)
 {
 	char *directory = must(path_beside(path, "."));
@@ -81,6 +71,18 @@ static bool sync_directory_of(const char *path)
 		close(fd);
 	free(directory);
 	return done;
+}
+
+static void finish_directory(struct item *item)
+{
+	int fd = open(item->to, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+	if (!check(item, fd >= 0))
+		return;
+	if (item->transfer->sync)
+		check(item, sync_directory_of(item->to) || errno == EACCES);
+	check(item, fchmod(fd, item->attr.mode & 03777) == 0 && set_times(item, fd, NULL));
+	close(fd);
 }
 
 static void rename_or_remove(struct item *item)

@@ -5,6 +5,7 @@
 
 #include "client/cli/transfer/transfer.h"
 #include "client/link/listing.h"
+#include "util/path.h"
 #include "util/text.h"
 
 static const tn_open for_reading = {
@@ -185,10 +186,30 @@ static void add_attributes(struct exchange *exchange, const struct item *item, t
 			       item->attr.mode & 07777, item->attr.accessed, item->attr.modified };
 }
 
+/* A directory that cannot be read cannot be flushed. */
+static void after_flushing_name(struct piped *request)
+{
+	if (request->exchange.status != ST_DENIED)
+		check_chain(request, &((struct item *)request->context)->transfer->to);
+	item_put(request->context);
+}
+
+/* For a directory or a link, which has no handle to do that through. */
+static void flush_name(struct item *item)
+{
+	struct piped *request = piped_new(after_flushing_name, item_get(item));
+
+	request->owned = must(path_beside(item->to, ""));
+	exchange_add(&request->exchange, TN_FLUSH, by_path(request->owned, true));
+	pipeline_send(&item->transfer->pipeline, request, item->transfer->to.link);
+}
+
 static void finish_directory(struct item *item)
 {
 	struct piped *request = piped_new(after_change, item_get(item));
 
+	if (item->transfer->sync)
+		flush_name(item);
 	add_attributes(&request->exchange, item, by_path(item->to, true), TN_SET_MODE);
 	pipeline_send(&item->transfer->pipeline, request, item->transfer->to.link);
 }
@@ -204,6 +225,8 @@ static void after_linking(struct piped *request)
 		STEP(&removal->exchange, TN_REMOVE, by_path(item->temporary, false), kind) =
 			TN_FILE;
 		pipeline_send(&item->transfer->pipeline, removal, item->transfer->to.link);
+	} else if (!item->failed && item->transfer->sync) {
+		flush_name(item);
 	}
 	item_put(item);
 }

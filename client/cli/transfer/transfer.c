@@ -8,6 +8,7 @@
 #include <sys/stat.h>
 
 #include "util/clock.h"
+#include "util/hash.h"
 #include "util/path.h"
 
 #define LARGEST_COPY_WITHIN (64 * MIB)
@@ -62,6 +63,14 @@ static struct item *item_new(struct transfer *transfer, struct item *parent, cha
 	return item;
 }
 
+uint64_t source_checksum(const tn_attr *attr)
+{
+	const uint64_t facts[] = { attr->id.inode, attr->id.generation, attr->size,
+				   (uint64_t)attr->modified.seconds, attr->modified.nanoseconds };
+
+	return hash_bytes(facts, sizeof(facts));
+}
+
 struct item *item_get(struct item *item)
 {
 	item->references++;
@@ -80,6 +89,7 @@ void item_put(struct item *item)
 		if (--item->references > 0)
 			return;
 		item->transfer->progress.files += !item->failed && !S_ISDIR(item->attr.mode);
+		item->transfer->checksum += source_checksum(&item->attr);
 		free(item->from);
 		free(item->to);
 		free(item->temporary);
@@ -234,6 +244,7 @@ static void copy_directory(struct item *item)
 		transfer->top_made = made;
 		transfer->has_top = true;
 	}
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the caller's reference keeps the item. */
 	for (size_t i = 0; item->is_made && i < directory.count && !transfer->is_cut_off; i++) {
 		const tn_entry *entry = &directory.entries[i];
 

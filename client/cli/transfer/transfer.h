@@ -30,6 +30,7 @@ struct transfer {
 	tn_id top_made;	   /* the directory that is being copied into */
 	bool has_top, is_cut_off;
 	unsigned failures;
+	uint64_t checksum; /* the sum of source_checksum() over all that was copied */
 	struct progress progress;
 };
 
@@ -96,6 +97,9 @@ void transfer_report(struct transfer *transfer, const struct side *side, const c
 
 /* Waits for all that is on its way. The sides may then be changed. */
 void transfer_settle(struct transfer *transfer);
+
+/* Tells one file from another, and from itself after a change of its content. */
+uint64_t source_checksum(const tn_attr *attr);
 
 struct item *item_get(struct item *item);
 void item_put(struct item *item);
