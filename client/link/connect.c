@@ -1,4 +1,5 @@
 /* A link's beginning and end: connecting, checking the certificate, logging in and logging off. */
+#include <ctype.h>
 #include <errno.h>
 #include <netdb.h>
 #include <netinet/tcp.h>
@@ -215,6 +216,14 @@ static struct link *link_new(const struct link_options *options)
 	return NULL;
 }
 
+/* They may be part of it, so they are not trimmed. */
+static bool has_outer_space(const char *password)
+{
+	return password && *password &&
+	       (isspace((unsigned char)password[0]) ||
+		isspace((unsigned char)password[strlen(password) - 1]));
+}
+
 static void describe_failure(const struct credentials *credentials, enum status st, bool timed_out,
 			     struct problem *problem)
 {
@@ -225,7 +234,10 @@ static void describe_failure(const struct credentials *credentials, enum status 
 	else if (st == ST_LOGIN_FAILED && !*url->user)
 		problem_format(problem, "%s has no guests: put USER@ before the host", url->server);
 	else if (st == ST_LOGIN_FAILED)
-		problem_format(problem, "%s at %s: %s", url->user, url->server, status_text(st));
+		problem_format(problem, "%s at %s: %s%s", url->user, url->server, status_text(st),
+			       has_outer_space(credentials->password)
+				       ? "; the password given begins or ends with a space"
+				       : "");
 	else if (st == ST_NO_SHARE || st == ST_DENIED)
 		problem_format(problem, "share %s on %s: %s", url->share, url->server,
 			       status_text(st));

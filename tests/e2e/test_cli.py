@@ -179,3 +179,16 @@ def test_mkdir_and_rm(server, tenure):
     tenure("rm", url("a/b/c"))
     tenure("rm", "-r", url("a"))
     assert [path.name for path in sorted(server.root.rglob("*"))] == ["kept", "doc"]
+
+
+def test_a_space_after_the_password_is_pointed_out(server):
+    server.password_file.write_text(server.password + " \n")
+    said = run("tenure", "--state", server.state, "--password-file", server.password_file,
+               "--fingerprint", server.fingerprint, "ls", server.url(), status=1).stderr
+    assert "wrong user name or password; the password given begins or ends with a space" in said
+
+
+def test_a_scenario_without_steps_does_not_pass(server):
+    said = run("tenure", "--state", server.state, "script", server.local_url(), "-",
+               input="# only a comment\n", status=1).stderr
+    assert "standard input: the scenario has no steps" in said

@@ -206,6 +206,10 @@ enum exit_code command_script(struct invocation *invocation)
 	    !((is_pipe ? run_pipe(&stage, true) : run_text(&stage, text, source)) &&
 	      check_unwaited(&stage, source)))
 		code = EXIT_FAILED;
+	if (code == EXIT_DONE && stage.actor_count == 0) {
+		log_error("%s: the scenario has no steps", source);
+		code = EXIT_FAILED;
+	}
 	stage_close(&stage);
 	free(text);
 	return code;
