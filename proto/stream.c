@@ -10,7 +10,7 @@
 
 #include "util/macros.h"
 
-#define TLS_BATCH (128 * KIB)
+#define TLS_BATCH (256 * KIB)
 #define PLAIN_READ_AHEAD (4 * KIB)
 #define BYTES_PER_TURN MIB /* then the loop's other connections get theirs */
 
@@ -102,7 +102,9 @@ static ssize_t read_some(struct stream *stream, void *into, size_t size)
 
 static bool has_read_ahead(struct stream *stream)
 {
-	return stream->ssl ? SSL_has_pending(stream->ssl) : BIO_pending(stream->plain) > 0;
+	if (!stream->ssl)
+		return BIO_pending(stream->plain) > 0;
+	return SSL_pending(stream->ssl) > 0 || BIO_pending(SSL_get_rbio(stream->ssl)) > 0;
 }
 
 /* The mark is complete: makes room for its fragment. */
@@ -338,9 +340,8 @@ static bool set_up_transport(struct stream *stream)
 	/* A record has its own length, so a missing close_notify cuts nothing short unnoticed. */
 	SSL_set_options(ssl, SSL_OP_IGNORE_UNEXPECTED_EOF);
 	SSL_set_mode(ssl, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
-	SSL_set_read_ahead(ssl, 1);
-	SSL_set_default_read_buffer_len(ssl, TLS_BATCH);
-	SSL_set0_rbio(ssl, BIO_new_socket(stream->fd, BIO_NOCLOSE));
+	/* OpenSSL's own read-ahead moves all that it holds for each TLS record that it reads. */
+	SSL_set0_rbio(ssl, buffered_socket(stream->fd, TLS_BATCH, 0));
 	SSL_set0_wbio(ssl, buffered_socket(stream->fd, 0, TLS_BATCH));
 	return SSL_get_rbio(ssl) && SSL_get_wbio(ssl);
 }

@@ -7,7 +7,7 @@
 #include "util/log.h"
 #include "util/text.h"
 
-#define MOST_UNSENT (256 * KIB)
+#define MOST_UNSENT MIB
 
 enum {
 	MOST_STRANGERS = 256,	/* for each loop */
