@@ -16,6 +16,7 @@ struct walk {
 	struct vfs_export *export;
 	char done[PATH_MAX]; /* canonical */
 	char to_do[PATH_MAX];
+	size_t asked_length; /* of the end of `to_do` that comes from no link */
 	int links_followed;
 };
 
@@ -26,12 +27,20 @@ static void step_back(struct walk *walk)
 	*(slash ? slash : walk->done) = '\0';
 }
 
-static enum status step_down(struct walk *walk, const char *name)
+static enum status step_down(struct walk *walk, const char *asked, enum name_matching matching)
 {
 	size_t used = strlen(walk->done), room = sizeof(walk->done) - used;
+	char name[NAME_MAX + 1];
+	enum status st;
 
-	if (name_is_reserved(name, strlen(name)))
+	if (name_is_reserved(asked, strlen(asked)))
 		return ST_DENIED;
+	if (!text_copy(name, sizeof(name), asked))
+		return ST_NAME_TOO_LONG;
+	st = matching == MATCH_EXACT ? ST_OK
+				     : match_entry(walk->export, walk->done, name, matching);
+	if (st != ST_OK)
+		return st;
 	if ((size_t)snprintf(walk->done + used, room, "%s%s", used ? "/" : "", name) >= room)
 		return ST_NAME_TOO_LONG;
 	return ST_OK;
@@ -70,20 +79,24 @@ static enum status splice_target(struct walk *walk, char target[PATH_MAX], const
 		return ST_OUTSIDE;
 	if (rest && (size_t)snprintf(target + used, room, "/%s", rest) >= room)
 		return ST_NAME_TOO_LONG;
+	walk->asked_length = MIN(walk->asked_length, rest ? strlen(rest) : 0);
 	text_copy(walk->to_do, sizeof(walk->to_do), target);
 	step_back(walk);
 	return ST_OK;
 }
 
-enum status make_canonical(struct vfs_export *export, char path[PATH_MAX], bool follow_last)
+enum status make_canonical(struct vfs_export *export, char path[PATH_MAX], bool follow_last,
+			   enum name_matching matching)
 {
-	struct walk walk = { .export = export };
+	struct walk walk = { .export = export, .asked_length = strlen(path) };
 	char target[PATH_MAX], *rest = walk.to_do, *name;
 	enum status st = ST_OK;
 
 	text_copy(walk.to_do, sizeof(walk.to_do), path);
 	while (st == ST_OK && (name = strsep(&rest, "/"))) {
 		bool is_last = !rest || rest[strspn(rest, "/")] == '\0';
+		bool from_link = strlen(name) + (rest ? 1 + strlen(rest) : 0) > walk.asked_length;
+		enum name_matching how = is_last ? matching : MATCH_ANY_FORM;
 
 		if (!*name || strcmp(name, ".") == 0)
 			continue;
@@ -92,7 +105,8 @@ enum status make_canonical(struct vfs_export *export, char path[PATH_MAX], bool 
 			step_back(&walk);
 			continue;
 		}
-		st = step_down(&walk, name);
+		st = step_down(&walk, name,
+			       from_link || matching == MATCH_EXACT ? MATCH_EXACT : how);
 		if (st != ST_OK || (is_last && !follow_last))
 			break;
 		st = read_target(&walk, is_last, target);

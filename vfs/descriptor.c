@@ -220,7 +220,10 @@ enum status vfs_file_pin(struct vfs_file *file, struct vfs_export *export, bool 
 		st = may_block ? open_again(file, export) : ST_WOULD_BLOCK;
 	if (st == ST_OK) {
 		atomic_fetch_add(&file->pins, 1);
-		*object = (struct vfs_object){ export, file->fd, file->stays_in_memory };
+		*object = (struct vfs_object){ .export = export,
+					       .fd = file->fd,
+					       .stays_in_memory = file->stays_in_memory,
+					       .is_open = file->mode != 0 };
 	}
 	pthread_mutex_unlock(&file->lock);
 	return st;

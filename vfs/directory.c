@@ -22,6 +22,7 @@ enum status vfs_create(struct vfs_place *place, uint32_t mode)
 		return st;
 	place->file.fd = open_beneath(place->parent.fd, place->name, O_RDWR | O_CREAT | O_EXCL,
 				      mode & (ACCESSPERMS | S_ISVTX), true);
+	place->file.is_open = place->file.fd >= 0;
 	return place->file.fd < 0 ? status_from_errno(errno) : look_up(place, true);
 }
 
@@ -69,8 +70,11 @@ enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
 
 	/* EINVAL is also the answer of a file system that lacks the flag. */
 	if (result != 0 && errno == EINVAL && !to->exists) {
-		enum status st = vfs_recheck(to);
+		struct vfs_place exactly = *to;
+		enum status st;
 
+		exactly.matching = MATCH_EXACT;
+		st = vfs_recheck(&exactly);
 		if (st != ST_OK)
 			return st == ST_RACED ? ST_EXISTS : st;
 		result = renameat(from->parent.fd, from->name, to->parent.fd, to->name);
@@ -91,8 +95,7 @@ enum status vfs_remove(const struct vfs_place *place)
 	return ST_OK;
 }
 
-/* A descriptor of its own, since listings cannot share a position. */
-static DIR *open_entries(const struct vfs_object *directory, uint64_t cookie)
+DIR *open_entries(const struct vfs_object *directory, uint64_t cookie)
 {
 	int fd = open_beneath(directory->fd, ".", O_RDONLY | O_DIRECTORY, 0, true), error;
 	DIR *entries;
@@ -107,8 +110,7 @@ static DIR *open_entries(const struct vfs_object *directory, uint64_t cookie)
 	return entries;
 }
 
-/* The next entry but "." and "..". At the end, NULL with errno 0. */
-static const struct dirent *next_entry(DIR *entries)
+const struct dirent *next_entry(DIR *entries)
 {
 	const struct dirent *entry;
 
@@ -122,7 +124,49 @@ static const struct dirent *next_entry(DIR *entries)
 static bool is_listed(const struct vfs_listing *listing, const char *name)
 {
 	return !name_is_reserved(name, strlen(name)) &&
-	       (!listing->pattern || text_matches(listing->pattern, name));
+	       (!listing->pattern || text_matches(listing->pattern, name)) &&
+	       (!listing->wants || listing->wants(listing->context, name));
+}
+
+/* Leaves `attr` alone if the link leads nowhere, or out of the export. */
+static void show_target(struct vfs_export *export, const struct file_id *directory,
+			const char *name, struct file_attr *attr)
+{
+	const struct file_name link = { .base = directory, .path = name, .follow = true };
+	struct vfs_place place;
+	enum status st = vfs_resolve(export, &link, true, &place);
+
+	/* The table of names can forget a directory that is open. */
+	if (st == ST_STALE && resolve_issued(export, directory, &place) == ST_OK) {
+		vfs_release(&place);
+		st = vfs_resolve(export, &link, true, &place);
+	}
+	if (st != ST_OK)
+		return;
+	if (place.exists && vfs_add_windows(&place.file, &place.attr) == ST_OK) {
+		*attr = place.attr;
+		attr->id.generation = attr->version = 0;
+	}
+	vfs_release(&place);
+}
+
+/* ST_NOT_FOUND for an entry that is not to be shown. */
+static enum status describe_entry(const struct vfs_object *directory, const struct file_id *id,
+				  const struct vfs_listing *listing, struct dir_entry *entry)
+{
+	struct vfs_export *export = directory->export;
+	enum status st;
+
+	if (!is_listed(listing, entry->name))
+		return ST_NOT_FOUND;
+	st = (listing->for_windows ? stat_briefly_at : stat_at)(export, directory->fd, entry->name,
+								&entry->attr);
+	if (st != ST_OK || !listing->for_windows)
+		return st;
+	add_windows_at(export->vfs, directory->fd, entry->name, &entry->attr);
+	if (S_ISLNK(entry->attr.mode))
+		show_target(export, id, entry->name, &entry->attr);
+	return ST_OK;
 }
 
 enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *listing)
@@ -145,12 +189,10 @@ enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *lis
 		}
 		entry.name = found->d_name;
 		entry.cookie = (uint64_t)found->d_off;
-		st = is_listed(listing, entry.name)
-			     ? stat_at(directory->export, dirfd(entries), entry.name, &entry.attr)
-			     : ST_NOT_FOUND;
+		st = describe_entry(directory, &own.id, listing, &entry);
 		if (st == ST_OK && !listing->take(listing->context, &entry))
 			break;
-		if (st == ST_OK)
+		if (st == ST_OK && !listing->for_windows)
 			names_remember(directory->export->vfs->names, &entry.attr.id, &own.id,
 				       entry.name);
 		else if (st == ST_NOT_FOUND) /* not wanted, or removed since it was read */

@@ -6,10 +6,13 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "vfs/index.h"
 #include "vfs/internal.h"
+#include "vfs/record.h"
 
 enum {
-	NAMES_REMEMBERED = 256 * 1024
+	NAMES_REMEMBERED = 256 * 1024,
+	INDEX_BUDGET = 64 * MIB,
 };
 
 static bool kernel_is_at_least(unsigned long major, unsigned long minor)
@@ -34,14 +37,18 @@ struct vfs *vfs_new(unsigned descriptor_budget, struct problem *problem)
 	pthread_mutex_init(&vfs->filesystems_lock, NULL);
 	pthread_mutex_init(&vfs->files_lock, NULL);
 	pthread_mutex_init(&vfs->search_lock, NULL);
+	for (int i = 0; i < RECORD_LOCKS; i++)
+		pthread_mutex_init(&vfs->record_locks[i], NULL);
 	list_init(&vfs->open_files);
 	vfs->descriptor_budget = descriptor_budget;
 	vfs->kernel_has_fine_times = kernel_is_at_least(6, 13);
+	vfs->has_getxattrat = kernel_has_getxattrat();
 	vfs->names = names_new(NAMES_REMEMBERED);
+	vfs->indexes = indexes_new(INDEX_BUDGET, true);
 	vfs->own_descriptors = open("/proc/self/fd", O_PATH | O_DIRECTORY | O_CLOEXEC);
 	if (vfs->own_descriptors < 0)
 		problem_format(problem, "/proc/self/fd: %s; mount /proc", strerror(errno));
-	if (vfs->own_descriptors < 0 || !vfs->names) {
+	if (vfs->own_descriptors < 0 || !vfs->names || !vfs->indexes) {
 		vfs_free(vfs);
 		return NULL;
 	}
@@ -54,6 +61,7 @@ void vfs_free(struct vfs *vfs)
 		return;
 	if (vfs->own_descriptors >= 0)
 		close(vfs->own_descriptors);
+	indexes_free(vfs->indexes);
 	names_free(vfs->names);
 	free(vfs);
 }

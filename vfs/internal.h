@@ -1,10 +1,15 @@
 #ifndef VFS_INTERNAL_H
 #define VFS_INTERNAL_H
 
+#include <dirent.h>
 #include <errno.h>
 
 #include "vfs/names.h"
 #include "vfs/vfs.h"
+
+enum {
+	RECORD_LOCKS = 64
+};
 
 struct filesystem {
 	dev_t device;
@@ -16,6 +21,7 @@ struct filesystem {
 struct vfs {
 	int own_descriptors; /* /proc/self/fd */
 	struct names *names;
+	struct indexes *indexes;
 	bool kernel_has_fine_times;
 
 	pthread_mutex_t filesystems_lock;
@@ -30,6 +36,9 @@ struct vfs {
 	pthread_mutex_t search_lock;
 	int64_t search_credit_ms;
 	uint64_t search_credited_at_ms;
+
+	bool has_getxattrat;
+	pthread_mutex_t record_locks[RECORD_LOCKS];
 };
 
 struct vfs_export {
@@ -44,11 +53,35 @@ static inline enum status status_of_call(long result)
 	return result < 0 ? status_from_errno(errno) : ST_OK;
 }
 
+bool stays_in_memory(const struct vfs_export *export, const struct file_id *id);
+
 /* Hidden from every door at any depth, since one export may contain another. */
 bool name_is_reserved(const char *name, size_t length);
 
 /* openat2(2) that follows no symbolic link and cannot leave `directory`. */
 int open_beneath(int directory, const char *path, int flags, uint32_t mode, bool may_block);
+
+/* Why that failed. */
+enum status status_of_open(bool may_block);
+
+/* A descriptor of its own, since listings cannot share a position. */
+DIR *open_entries(const struct vfs_object *directory, uint64_t cookie);
+
+/* The next entry but "." and "..". At the end, NULL with errno 0. */
+const struct dirent *next_entry(DIR *entries);
+
+/* Opens the entry that `name` stands for with O_PATH, and makes `name` its real one. */
+enum status open_matching(const struct vfs_object *directory, const struct file_id *id,
+			  char name[NAME_MAX + 1], enum name_matching matching, bool may_block,
+			  int *fd);
+
+/* The real names along a tidy path of directories. ST_SYMLINK if one is a link. */
+enum status match_directories(struct vfs_export *export, const char *path, bool may_block,
+			      char real[PATH_MAX]);
+
+/* Makes `name` the real one, if the directory at that canonical path has a match. */
+enum status match_entry(struct vfs_export *export, const char *directory, char name[NAME_MAX + 1],
+			enum name_matching matching);
 
 /* Opens the file behind a descriptor again, checking permissions anew. */
 int reopen(struct vfs *vfs, int fd, int flags);
@@ -66,6 +99,16 @@ enum status describe_filesystem(struct vfs *vfs, int fd, struct filesystem *file
 enum status stat_at(struct vfs_export *export, int directory, const char *name,
 		    struct file_attr *attr);
 
+/* The same in one system call, without the generation and the version. */
+enum status stat_briefly_at(struct vfs_export *export, int directory, const char *name,
+			    struct file_attr *attr);
+
+/* As vfs_add_windows(), for an entry. What cannot be read has the defaults. */
+void add_windows_at(struct vfs *vfs, int directory, const char *name, struct file_attr *attr);
+
+/* The part of vfs_change() that is Windows'. It comes after the modification time is set. */
+enum status change_windows(const struct vfs_object *file, const struct attr_change *change);
+
 /* Opens and describes the place's name, whose parent is set. */
 enum status look_up(struct vfs_place *place, bool may_block);
 
@@ -73,8 +116,9 @@ enum status look_up(struct vfs_place *place, bool may_block);
 enum status resolve_issued(struct vfs_export *export, const struct file_id *id,
 			   struct vfs_place *place);
 
-/* Rewrites `path` to have no symbolic link, "." or "..". */
-enum status make_canonical(struct vfs_export *export, char path[PATH_MAX], bool follow_last);
+/* Rewrites `path` to have no symbolic link, "." or "..". Links' targets must match exactly. */
+enum status make_canonical(struct vfs_export *export, char path[PATH_MAX], bool follow_last,
+			   enum name_matching matching);
 
 /* Walks the export for a file whose name has changed, and remembers the way to it. */
 enum status search_export(struct vfs_export *export, const struct file_id *id);

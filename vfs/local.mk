@@ -6,12 +6,23 @@ vfs_libvfs_la_SOURCES = \
 	vfs/descriptor.c \
 	vfs/directory.c \
 	vfs/export.c \
+	vfs/fold.c \
+	vfs/fold.h \
+	vfs/index.c \
+	vfs/index.h \
 	vfs/internal.h \
+	vfs/match.c \
 	vfs/metadata.c \
 	vfs/names.c \
 	vfs/names.h \
+	vfs/nameset.c \
+	vfs/nameset.h \
+	vfs/record.c \
+	vfs/record.h \
 	vfs/resolve.c \
 	vfs/search.c \
 	vfs/stat.c \
 	vfs/types.h \
-	vfs/vfs.h
+	vfs/vfs.h \
+	vfs/windows.c
+vfs_libvfs_la_LIBADD = $(UTF8PROC_LIBS)

@@ -8,9 +8,9 @@
 #include <unistd.h>
 
 #include "vfs/internal.h"
+#include "vfs/record.h"
 
 #define USER_PREFIX "user."
-#define RESERVED_PREFIX "user.tenure."
 
 enum status vfs_check_access(const struct vfs_object *file, unsigned mode)
 {
@@ -24,14 +24,19 @@ enum status vfs_check_access(const struct vfs_object *file, unsigned mode)
 /* A set-id program would hand the daemon's Unix account to whoever can run it on the server. */
 static enum status change_mode(const struct vfs_object *file, uint32_t mode)
 {
+	pthread_mutex_t *lock;
 	struct stat now;
+	enum status st;
 
 	if (fstat(file->fd, &now) != 0)
 		return status_from_errno(errno);
 	if (S_ISLNK(now.st_mode))
 		return ST_UNSUPPORTED;
 	mode &= S_ISDIR(now.st_mode) ? ALLPERMS : ACCESSPERMS | S_ISVTX;
-	return status_of_call(chmod(path_of_descriptor(file->fd).text, mode));
+	lock = records_lock(file->export->vfs, now.st_ino);
+	st = status_of_call(chmod(path_of_descriptor(file->fd).text, mode));
+	pthread_mutex_unlock(lock);
+	return st;
 }
 
 enum status vfs_change(const struct vfs_object *file, const struct attr_change *change)
@@ -39,9 +44,9 @@ enum status vfs_change(const struct vfs_object *file, const struct attr_change *
 	const struct timespec times[] = { change->accessed, change->modified };
 	enum status st = change->set_mode ? change_mode(file, change->mode) : ST_OK;
 
-	if (st != ST_OK || (times[0].tv_nsec == UTIME_OMIT && times[1].tv_nsec == UTIME_OMIT))
-		return st;
-	return status_of_call(utimensat(file->fd, "", times, AT_EMPTY_PATH));
+	if (st == ST_OK && (times[0].tv_nsec != UTIME_OMIT || times[1].tv_nsec != UTIME_OMIT))
+		st = status_of_call(utimensat(file->fd, "", times, AT_EMPTY_PATH));
+	return st == ST_OK ? change_windows(file, change) : st;
 }
 
 enum status vfs_readlink(const struct vfs_object *link, char target[PATH_MAX])
@@ -76,7 +81,7 @@ static enum status check_xattr_name(const char *name)
 {
 	if (strncmp(name, USER_PREFIX, strlen(USER_PREFIX)) != 0)
 		return ST_UNSUPPORTED;
-	return strncmp(name, RESERVED_PREFIX, strlen(RESERVED_PREFIX)) == 0 ? ST_DENIED : ST_OK;
+	return strncmp(name, RECORD_PREFIX, strlen(RECORD_PREFIX)) == 0 ? ST_DENIED : ST_OK;
 }
 
 enum status vfs_get_xattr(const struct vfs_object *file, const char *name, void *value,

@@ -35,7 +35,7 @@ int open_beneath(int directory, const char *path, int flags, uint32_t mode, bool
 	return (int)syscall(SYS_openat2, directory, path, &how, sizeof(how));
 }
 
-static enum status status_of_open(bool may_block)
+enum status status_of_open(bool may_block)
 {
 	if (!may_block && (errno == EAGAIN || errno == EXDEV))
 		return ST_WOULD_BLOCK;
@@ -53,7 +53,7 @@ void vfs_release(struct vfs_place *place)
 	place->file.fd = place->parent.fd = -1;
 }
 
-static bool stays_in_memory(const struct vfs_export *export, const struct file_id *id)
+bool stays_in_memory(const struct vfs_export *export, const struct file_id *id)
 {
 	return export->filesystem.local && id->filesystem == export->filesystem.id;
 }
@@ -61,13 +61,13 @@ static bool stays_in_memory(const struct vfs_export *export, const struct file_i
 enum status look_up(struct vfs_place *place, bool may_block)
 {
 	struct vfs_export *export = place->file.export;
-	enum status st;
+	enum status st = ST_OK;
 
 	if (place->file.fd < 0)
-		place->file.fd = open_beneath(place->parent.fd, place->name, O_PATH | O_NOFOLLOW, 0,
-					      may_block);
-	if (place->file.fd < 0)
-		return errno == ENOENT ? ST_OK : status_of_open(may_block);
+		st = open_matching(&place->parent, &place->parent_id, place->name, place->matching,
+				   may_block, &place->file.fd);
+	if (st != ST_OK)
+		return st == ST_NOT_FOUND ? ST_OK : st;
 	st = stat_at(export, place->file.fd, "", &place->attr);
 	if (st != ST_OK)
 		return st;
@@ -151,8 +151,20 @@ static enum status open_parent(struct vfs_place *place, char *path, bool may_blo
 	return ST_OK;
 }
 
+static enum status open_matching_parent(struct vfs_place *place, char *path, bool may_block)
+{
+	enum status st = open_parent(place, path, may_block);
+	char real[PATH_MAX];
+
+	if (place->matching == MATCH_EXACT || (st != ST_PATH_NOT_FOUND && st != ST_WOULD_BLOCK))
+		return st;
+	st = match_directories(place->parent.export, path, may_block, real);
+	return st == ST_OK ? open_parent(place, real, may_block) : st;
+}
+
 /* `path` is tidy. ST_SYMLINK if there is a link to follow. */
-static enum status resolve_plain(struct vfs_export *export, char *path, bool follow, bool may_block,
+static enum status resolve_plain(struct vfs_export *export, char *path, bool follow,
+				 enum name_matching matching, bool may_block,
 				 struct vfs_place *place)
 {
 	char *slash = strrchr(path, '/');
@@ -162,11 +174,12 @@ static enum status resolve_plain(struct vfs_export *export, char *path, bool fol
 		.parent = { export, slash || !*path ? -1 : export->root },
 		.file = { export, *path ? -1 : export->root },
 		.parent_id = export->root_id,
+		.matching = matching,
 	};
 	text_copy(place->name, sizeof(place->name), slash ? slash + 1 : path);
 	if (slash) {
 		*slash = '\0';
-		st = open_parent(place, path, may_block);
+		st = open_matching_parent(place, path, may_block);
 		*slash = '/';
 	}
 	place->parent.stays_in_memory = stays_in_memory(export, &place->parent_id);
@@ -179,22 +192,24 @@ static enum status resolve_plain(struct vfs_export *export, char *path, bool fol
 	return st;
 }
 
-static enum status resolve_path(struct vfs_export *export, char path[PATH_MAX], bool follow,
-				bool may_block, struct vfs_place *place)
+static enum status resolve_path(struct vfs_export *export, char path[PATH_MAX],
+				const struct file_name *name, bool may_block,
+				struct vfs_place *place)
 {
 	enum status st = tidy(path);
 
 	if (st == ST_OK)
-		st = resolve_plain(export, path, follow, may_block, place);
+		st = resolve_plain(export, path, name->follow, name->matching, may_block, place);
 	if (st != ST_SYMLINK)
 		return st;
 	if (!may_block)
 		return ST_WOULD_BLOCK;
-	st = make_canonical(export, path, follow);
+	st = make_canonical(export, path, name->follow, name->matching);
 	if (st == ST_OK)
 		st = tidy(path);
 	if (st == ST_OK)
-		st = resolve_plain(export, path, follow, true, place);
+		st = resolve_plain(export, path, name->follow, MATCH_EXACT, true, place);
+	place->matching = name->matching;
 	place->via_symlink = true;
 	return st;
 }
@@ -206,7 +221,7 @@ static enum status resolve_remembered(struct vfs_export *export, const struct fi
 	enum status st = ST_STALE;
 
 	if (names_path(export->vfs->names, &export->root_id, id, path))
-		st = resolve_plain(export, path, false, may_block, place);
+		st = resolve_plain(export, path, false, MATCH_EXACT, may_block, place);
 	if (st == ST_PATH_NOT_FOUND || st == ST_NOT_DIRECTORY || st == ST_SYMLINK)
 		return ST_STALE;
 	if (st != ST_OK || (place->exists && file_id_equal(&place->attr.id, id)))
@@ -256,7 +271,7 @@ static enum status resolve_below(struct vfs_export *export, const struct file_na
 		return ST_NOT_DIRECTORY;
 	if ((size_t)snprintf(path, sizeof(path), "%s/%s", base_path, name->path) >= sizeof(path))
 		return ST_NAME_TOO_LONG;
-	st = resolve_path(export, path, name->follow, may_block, place);
+	st = resolve_path(export, path, name, may_block, place);
 	if (st == ST_OK && !place->via_symlink && !strchr(name->path, '/') &&
 	    file_id_equal(&place->parent_id, name->base))
 		return ST_OK;
@@ -283,7 +298,21 @@ enum status vfs_resolve(struct vfs_export *export, const struct file_name *name,
 		return resolve_below(export, name, may_block, place);
 	if (!text_copy(path, sizeof(path), name->path))
 		return ST_NAME_TOO_LONG;
-	return resolve_path(export, path, name->follow, may_block, place);
+	return resolve_path(export, path, name, may_block, place);
+}
+
+static enum status recheck_missing(const struct vfs_place *place)
+{
+	char name[NAME_MAX + 1];
+	enum status st;
+	int fd;
+
+	text_copy(name, sizeof(name), place->name);
+	st = open_matching(&place->parent, &place->parent_id, name, place->matching, true, &fd);
+	if (st != ST_OK)
+		return st == ST_NOT_FOUND ? ST_OK : st;
+	close(fd);
+	return ST_RACED;
 }
 
 enum status vfs_recheck(const struct vfs_place *place)
@@ -293,12 +322,12 @@ enum status vfs_recheck(const struct vfs_place *place)
 
 	if (!place->name[0])
 		return ST_OK;
+	if (!place->exists)
+		return recheck_missing(place);
 	st = stat_at(place->parent.export, place->parent.fd, place->name, &attr);
 	if (st != ST_OK && st != ST_NOT_FOUND)
 		return st;
-	if (place->exists ? st == ST_OK && file_id_equal(&attr.id, &place->attr.id) : st != ST_OK)
-		return ST_OK;
-	return ST_RACED;
+	return st == ST_OK && file_id_equal(&attr.id, &place->attr.id) ? ST_OK : ST_RACED;
 }
 
 bool vfs_may_be_beneath(struct vfs_export *export, const struct file_id *id,
@@ -315,6 +344,13 @@ bool vfs_may_be_beneath(struct vfs_export *export, const struct file_id *id,
 			break;
 	}
 	return true;
+}
+
+bool vfs_last_parent(struct vfs_export *export, const struct file_id *id, struct file_id *parent,
+		     char name[NAME_MAX + 1])
+{
+	return !file_id_equal(id, &export->root_id) &&
+	       names_recall(export->vfs->names, id, parent, name);
 }
 
 bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX])

@@ -120,24 +120,22 @@ static uint64_t version_of(const struct file_attr *attr)
 	return hash_more(code, (uint64_t)attr->changed.tv_nsec) | 1;
 }
 
-enum status stat_at(struct vfs_export *export, int directory, const char *name,
-		    struct file_attr *attr)
+static enum status read_inode(struct vfs_export *export, int directory, const char *name,
+			      struct file_attr *attr, struct filesystem *filesystem)
 {
-	struct filesystem filesystem = export->filesystem;
-	struct timespec asked_at;
 	enum status st = ST_OK;
 	struct statx got;
 	dev_t device;
 
-	clock_gettime(CLOCK_REALTIME_COARSE, &asked_at);
+	*filesystem = export->filesystem;
 	if (statx(directory, name, AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT,
 		  STATX_BASIC_STATS | STATX_BTIME, &got) != 0)
 		return status_from_errno(errno);
 	device = makedev(got.stx_dev_major, got.stx_dev_minor);
-	if (device != filesystem.device)
-		st = find_filesystem(export->vfs, directory, name, device, &filesystem);
+	if (device != filesystem->device)
+		st = find_filesystem(export->vfs, directory, name, device, filesystem);
 	*attr = (struct file_attr){
-		.id = { .filesystem = filesystem.id, .inode = got.stx_ino },
+		.id = { .filesystem = filesystem->id, .inode = got.stx_ino },
 		.mode = got.stx_mode,
 		.links = got.stx_nlink,
 		.uid = got.stx_uid,
@@ -150,9 +148,29 @@ enum status stat_at(struct vfs_export *export, int directory, const char *name,
 	};
 	if (got.stx_mask & STATX_BTIME)
 		attr->born = timespec_of(got.stx_btime);
+	return st;
+}
+
+enum status stat_briefly_at(struct vfs_export *export, int directory, const char *name,
+			    struct file_attr *attr)
+{
+	struct filesystem filesystem;
+
+	return read_inode(export, directory, name, attr, &filesystem);
+}
+
+enum status stat_at(struct vfs_export *export, int directory, const char *name,
+		    struct file_attr *attr)
+{
+	struct filesystem filesystem;
+	struct timespec asked_at;
+	enum status st;
+
+	clock_gettime(CLOCK_REALTIME_COARSE, &asked_at);
+	st = read_inode(export, directory, name, attr, &filesystem);
 	if (st == ST_OK)
 		st = read_generation(directory, name, attr);
-	if (!tick_is_current(&filesystem, attr->changed, asked_at))
+	if (st == ST_OK && !tick_is_current(&filesystem, attr->changed, asked_at))
 		attr->version = version_of(attr);
 	return st;
 }

@@ -18,6 +18,26 @@ struct file_attr {
 	uint64_t size, allocated;
 	uint64_t version; /* differs after any change; 0 while that cannot be promised */
 	struct timespec accessed, modified, changed, born;
+	uint32_t dos_attributes; /* only where Windows' attributes were asked for */
+};
+
+/* [MS-FSCC] 2.6: those that are stored. */
+enum {
+	DOS_READ_ONLY = 0x1,
+	DOS_HIDDEN = 0x2,
+	DOS_SYSTEM = 0x4,
+	DOS_ARCHIVE = 0x20,
+	DOS_TEMPORARY = 0x100,
+	DOS_OFFLINE = 0x1000,
+	DOS_NOT_INDEXED = 0x2000,
+	DOS_STORED = 0x3127,
+};
+
+/* An exact match always wins. */
+enum name_matching {
+	MATCH_EXACT,
+	MATCH_ANY_CASE,
+	MATCH_ANY_FORM, /* any case; failing that, the last name in another Unicode normal form */
 };
 
 /* A path below the share's root, or below the file `base`. An empty path is that file itself. */
@@ -25,6 +45,8 @@ struct file_name {
 	const struct file_id *base;
 	const char *path;
 	bool follow; /* a symbolic link at the end; those before it are always followed */
+	enum name_matching matching;
+	const char *stream; /* a named stream of that file, in any case; or NULL */
 };
 
 /* A time whose tv_nsec is UTIME_OMIT is left alone; UTIME_NOW is the server's time. */
@@ -32,6 +54,11 @@ struct attr_change {
 	bool set_mode;
 	uint32_t mode;
 	struct timespec accessed, modified;
+
+	/* Windows' attributes. A change time that was set is shown until the data next changes. */
+	bool set_dos_attributes, set_born, set_changed;
+	uint32_t dos_attributes;
+	struct timespec born, changed;
 };
 
 struct dir_entry {

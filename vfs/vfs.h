@@ -49,6 +49,7 @@ struct vfs_object {
 	struct vfs_export *export;
 	int fd;
 	bool stays_in_memory; /* asking for its attributes cannot block */
+	bool is_open;	      /* private: `fd` is known not to be O_PATH */
 };
 
 /* A name in a directory, and the file that it led to, if any. The root has no name. */
@@ -57,7 +58,9 @@ struct vfs_place {
 	struct file_id parent_id;
 	char name[NAME_MAX + 1];
 	bool exists, via_symlink;
+	bool is_stream; /* `parent` is then the file that has it, and `name` the stream's */
 	struct file_attr attr;
+	enum name_matching matching; /* private */
 };
 
 /* A missing last component is no error. After ST_OK, the place must be released. */
@@ -67,12 +70,22 @@ enum status vfs_resolve(struct vfs_export *export, const struct file_name *name,
 /* Never blocks while the file has a name. */
 void vfs_release(struct vfs_place *place);
 
-/* Looks the name up again in the same directory. ST_RACED if it leads elsewhere now. */
+/* Equal for names that differ only in case. */
+uint64_t vfs_name_code(const char *name);
+
+/*
+ * Looks the name up again in the same directory. ST_RACED if it leads elsewhere now; a name that
+ * was missing is matched as it was then.
+ */
 enum status vfs_recheck(const struct vfs_place *place);
 
 /* Whether `directory` may be on the path from the root to `id`. Never blocks; errs towards yes. */
 bool vfs_may_be_beneath(struct vfs_export *export, const struct file_id *id,
 			const struct file_id *directory);
+
+/* One step of that path, upwards. False at the export's root, or if it is not known. */
+bool vfs_last_parent(struct vfs_export *export, const struct file_id *id, struct file_id *parent,
+		     char name[NAME_MAX + 1]);
 
 /* The path by which the file was last seen. Never blocks. */
 bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX]);
@@ -131,6 +144,13 @@ struct vfs_listing {
 	bool (*take)(void *context, const struct dir_entry *entry);
 	void *context;
 	bool finished;
+
+	bool (*wants)(void *context, const char *name); /* before any stat; may be NULL */
+	/*
+	 * As vfs_add_windows(); and a link that stays in the export is shown as its target. To save
+	 * time, id.generation and version are 0, so the entries cannot be reached by these ids.
+	 */
+	bool for_windows;
 };
 
 /* Omits "." and "..". May stop early, even with nothing taken, to bound the work of one call. */
@@ -138,6 +158,19 @@ enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *lis
 enum status vfs_check_empty(const struct vfs_object *directory);
 
 enum status vfs_stat(const struct vfs_object *file, bool may_block, struct file_attr *attr);
+
+/*
+ * Adds the DOS attributes, and any times that were set, to what vfs_stat() gave. With none stored,
+ * a file has DOS_ARCHIVE and a directory nothing. A stream has its file's.
+ */
+enum status vfs_add_windows(const struct vfs_object *file, struct file_attr *attr);
+
+/* The named streams of a file, or of the file that has this stream. */
+enum status vfs_list_streams(const struct vfs_object *file,
+			     void (*take)(void *context, const char *name, uint64_t size),
+			     void *context);
+enum status vfs_remove_streams(const struct vfs_object *file);
+
 enum status vfs_change(const struct vfs_object *file, const struct attr_change *change);
 enum status vfs_readlink(const struct vfs_object *link, char target[PATH_MAX]);
 enum status vfs_space(const struct vfs_object *file, struct volume_space *space);

@@ -42,8 +42,10 @@ tests_bin_unit_vfs_SOURCES = \
 	tests/unit/vfs/fixture.h \
 	tests/unit/vfs/ids.c \
 	tests/unit/vfs/main.c \
+	tests/unit/vfs/matching.c \
 	tests/unit/vfs/metadata.c \
-	tests/unit/vfs/paths.c
+	tests/unit/vfs/paths.c \
+	tests/unit/vfs/windows.c
 tests_bin_unit_vfs_LDADD = vfs/libvfs.la tests/unit/libharness.la
 
 tests_bin_unit_proto_SOURCES = \

@@ -142,7 +142,7 @@ static void a_copy_stops_at_the_end_of_its_source(void)
 
 static void a_copy_crosses_file_systems(void)
 {
-	struct vfs_object from = { export, memfd_create("source", MFD_CLOEXEC), true };
+	struct vfs_object from = { .export = export, .fd = memfd_create("source", MFD_CLOEXEC) };
 	struct vfs_object to = new_file("to", "");
 	struct extent source = { 1, 2 * MIB };
 

@@ -44,6 +44,6 @@ void make_link(const char *path, const char *target);
 void move(const char *from, const char *to);
 
 extern CU_TestInfo path_tests[], id_tests[], descriptor_tests[], directory_tests[], data_tests[],
-	metadata_tests[];
+	metadata_tests[], windows_tests[], matching_tests[];
 
 #endif

@@ -18,8 +18,9 @@ static void a_file_is_found_after_renames_that_were_not_seen(void)
 	put_file("a/b/file", "");
 	id = &place_of("a/b/file")->attr.id;
 	move("a/b/file", "a/b/renamed");
-	CHECK_STATUS(vfs_resolve(export, &(struct file_name){ id, "", false }, false, &place),
-		     ST_WOULD_BLOCK);
+	CHECK_STATUS(
+		vfs_resolve(export, &(struct file_name){ .base = id, .path = "" }, false, &place),
+		ST_WOULD_BLOCK);
 	CHECK_TEXT(where_is(id), "/a/b/renamed");
 	move("a", "c/d");
 	CHECK_TEXT(where_is(id), "/c/d/b/renamed");
@@ -36,7 +37,8 @@ static void names_below_an_id_follow_the_directory(void)
 	id = &place_of("old")->attr.id;
 	move("old", "new");
 	make_link("old", "..");
-	CHECK_TEXT(where((struct file_name){ id, "secret", true }), "+/new/secret");
+	CHECK_TEXT(where((struct file_name){ .base = id, .path = "secret", .follow = true }),
+		   "+/new/secret");
 }
 
 static void a_file_that_left_or_was_hidden_is_stale(void)

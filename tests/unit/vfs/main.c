@@ -9,6 +9,8 @@ int main(int argc, char **argv)
 		{ "directories", NULL, NULL, fixture_set_up, fixture_tear_down, directory_tests },
 		{ "data", NULL, NULL, fixture_set_up, fixture_tear_down, data_tests },
 		{ "metadata", NULL, NULL, fixture_set_up, fixture_tear_down, metadata_tests },
+		{ "windows", NULL, NULL, fixture_set_up, fixture_tear_down, windows_tests },
+		{ "matching", NULL, NULL, fixture_set_up, fixture_tear_down, matching_tests },
 		CU_SUITE_INFO_NULL,
 	};
 

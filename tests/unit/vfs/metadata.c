@@ -28,7 +28,10 @@ static void times_keep_their_nanoseconds(void)
 
 static void no_file_becomes_set_id(void)
 {
-	const struct attr_change change = { true, 06755, { 0, UTIME_OMIT }, { 0, UTIME_OMIT } };
+	const struct attr_change change = { .set_mode = true,
+					    .mode = 06755,
+					    .accessed = { 0, UTIME_OMIT },
+					    .modified = { 0, UTIME_OMIT } };
 	struct vfs_object file = new_file("file", "");
 
 	CHECK_OK(vfs_change(&file, &change));

@@ -83,8 +83,9 @@ static void names_lead_where_the_table_says(void)
 		const struct file_id *base = i % 2 ? root : NULL;
 
 		in_case("\"%s\"%s", path, base ? " below the root's id" : "");
-		CHECK_TEXT(where((struct file_name){ base, path, true }), followed);
-		CHECK_TEXT(where((struct file_name){ base, path, false }), unfollowed);
+		CHECK_TEXT(where((struct file_name){ .base = base, .path = path, .follow = true }),
+			   followed);
+		CHECK_TEXT(where((struct file_name){ .base = base, .path = path }), unfollowed);
 	}
 }
 
@@ -95,13 +96,20 @@ static void names_below_a_base_stay_inside(void)
 	make_tree();
 	sub = &place_of("dir/sub")->attr.id;
 	link = &place_of("out")->attr.id;
-	CHECK_TEXT(where((struct file_name){ sub, "up", true }), "/dir/file");
-	CHECK_TEXT(where((struct file_name){ sub, "../..", true }), "/");
-	CHECK_TEXT(where((struct file_name){ sub, "../../../secret", true }), "outside-share");
-	CHECK_TEXT(where((struct file_name){ sub, "../../.tenure", true }), "access-denied");
-	CHECK_TEXT(where((struct file_name){ link, "", false }), "/out");
-	CHECK_TEXT(where((struct file_name){ link, "", true }), "outside-share");
-	CHECK_TEXT(where((struct file_name){ link, "x", true }), "not-a-directory");
+	CHECK_TEXT(where((struct file_name){ .base = sub, .path = "up", .follow = true }),
+		   "/dir/file");
+	CHECK_TEXT(where((struct file_name){ .base = sub, .path = "../..", .follow = true }), "/");
+	CHECK_TEXT(
+		where((struct file_name){ .base = sub, .path = "../../../secret", .follow = true }),
+		"outside-share");
+	CHECK_TEXT(
+		where((struct file_name){ .base = sub, .path = "../../.tenure", .follow = true }),
+		"access-denied");
+	CHECK_TEXT(where((struct file_name){ .base = link, .path = "" }), "/out");
+	CHECK_TEXT(where((struct file_name){ .base = link, .path = "", .follow = true }),
+		   "outside-share");
+	CHECK_TEXT(where((struct file_name){ .base = link, .path = "x", .follow = true }),
+		   "not-a-directory");
 }
 
 static void long_names_are_refused_and_never_cut(void)
@@ -113,7 +121,7 @@ static void long_names_are_refused_and_never_cut(void)
 	path[NAME_MAX] = 'n';
 	CHECK_TEXT(where((struct file_name){ .path = path }), "name-too-long");
 	make_link("long", path);
-	CHECK_TEXT(where((struct file_name){ NULL, "long", true }), "name-too-long");
+	CHECK_TEXT(where((struct file_name){ .path = "long", .follow = true }), "name-too-long");
 	memset(path, '/', PATH_MAX);
 	CHECK_TEXT(where((struct file_name){ .path = path }), "name-too-long");
 }
@@ -170,7 +178,8 @@ static void racing_renames_never_lead_outside(void)
 	REQUIRE(pthread_create(&racer, NULL, swap_directory_and_link, NULL) == 0);
 	for (unsigned i = 0; !atomic_load(&race_is_over) && (i < 6000 || atomic_load(&swaps) < 500);
 	     i++) {
-		const struct file_name name = { NULL, paths[i % ARRAY_SIZE(paths)], true };
+		const struct file_name name = { .path = paths[i % ARRAY_SIZE(paths)],
+						.follow = true };
 		struct vfs_place place;
 
 		if (vfs_resolve(export, &name, i % 4 != 0, &place) != ST_OK)
@@ -187,7 +196,9 @@ static void racing_renames_never_lead_outside(void)
 
 static void nothing_done_to_a_link_reaches_its_target(void)
 {
-	const struct attr_change chmod_it = { true, 0, { 0, UTIME_OMIT }, { 0, UTIME_OMIT } };
+	const struct attr_change chmod_it = { .set_mode = true,
+					      .accessed.tv_nsec = UTIME_OMIT,
+					      .modified.tv_nsec = UTIME_OMIT };
 	const struct attr_change touch_it = { .modified = { 5, 0 } };
 	struct vfs_place *link, *vacant = place_of("vacant");
 	struct stat before, after;
