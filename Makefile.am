@@ -22,6 +22,7 @@ include util/local.mk
 include oplock/local.mk
 include vfs/local.mk
 include proto/local.mk
+include proto/smb/local.mk
 include server/local.mk
 include client/local.mk
 include tests/unit/local.mk

@@ -1,6 +1,7 @@
 if HAVE_CUNIT
 
-TESTS = tests/bin/unit-oplock tests/bin/unit-util tests/bin/unit-vfs tests/bin/unit-proto
+TESTS = tests/bin/unit-oplock tests/bin/unit-util tests/bin/unit-vfs tests/bin/unit-proto \
+	tests/bin/unit-smb
 check_PROGRAMS += $(TESTS)
 
 check_LTLIBRARIES = tests/unit/libharness.la
@@ -55,6 +56,17 @@ tests_bin_unit_proto_SOURCES = \
 	tests/unit/proto/suites.h \
 	tests/unit/proto/tls.c
 tests_bin_unit_proto_LDADD = proto/libproto.la tests/unit/libharness.la
+
+tests_bin_unit_smb_SOURCES = \
+	tests/unit/smb/bytes.c \
+	tests/unit/smb/descriptors.c \
+	tests/unit/smb/login.c \
+	tests/unit/smb/main.c \
+	tests/unit/smb/names.c \
+	tests/unit/smb/protection.c \
+	tests/unit/smb/srvsvc.c \
+	tests/unit/smb/suites.h
+tests_bin_unit_smb_LDADD = proto/smb/libsmb.la tests/unit/libharness.la
 
 else
 
