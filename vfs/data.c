@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "vfs/internal.h"
+#include "vfs/stream.h"
 
 #define COPY_BUFFER_SIZE (256 * KIB)
 
@@ -21,6 +22,8 @@ enum status vfs_read(const struct vfs_object *file, uint64_t offset, void *data,
 
 	if (offset > INT64_MAX)
 		return ST_INVALID;
+	if (file->stream)
+		return stream_read(file, offset, data, size, may_block);
 	wanted = (size_t)MIN(*size, INT64_MAX - offset);
 	while (done < wanted) {
 		struct iovec rest = { (char *)data + done, wanted - done };
@@ -62,6 +65,8 @@ enum status vfs_write(const struct vfs_object *file, uint64_t offset, const void
 {
 	size_t done = 0;
 
+	if (file->stream)
+		return stream_write(file, offset, data, size);
 	return write_fully(file->fd, offset, data, size, 0, &done);
 }
 
@@ -73,6 +78,8 @@ enum status vfs_append(const struct vfs_object *file, const void *data, size_t s
 	size_t done = 0;
 	enum status st;
 
+	if (file->stream)
+		return stream_append(file, data, size, offset);
 	if (fstat(file->fd, &before) != 0)
 		return status_from_errno(errno);
 	*offset = (uint64_t)before.st_size;
@@ -85,7 +92,10 @@ enum status vfs_append(const struct vfs_object *file, const void *data, size_t s
 
 enum status vfs_resize(const struct vfs_object *file, uint64_t size)
 {
-	return fits(0, size) ? status_of_call(ftruncate(file->fd, (off_t)size)) : ST_TOO_BIG;
+	if (!fits(0, size))
+		return ST_TOO_BIG;
+	return file->stream ? stream_resize(file, size)
+			    : status_of_call(ftruncate(file->fd, (off_t)size));
 }
 
 static enum status change_space(const struct vfs_object *file, int how, struct extent extent)
@@ -99,20 +109,26 @@ static enum status change_space(const struct vfs_object *file, int how, struct e
 
 enum status vfs_allocate(const struct vfs_object *file, struct extent extent, bool keep_size)
 {
+	if (file->stream)
+		return ST_OK;
 	return change_space(file, keep_size ? FALLOC_FL_KEEP_SIZE : 0, extent);
 }
 
 enum status vfs_punch(const struct vfs_object *file, struct extent extent)
 {
+	if (file->stream)
+		return ST_UNSUPPORTED;
 	return change_space(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, extent);
 }
 
 enum status vfs_flush(const struct vfs_object *file)
 {
+	enum status st = file->stream ? stream_flush(file) : ST_OK;
 	struct stat kind;
-	enum status st;
 	int fd;
 
+	if (st != ST_OK)
+		return st;
 	if (fsync(file->fd) == 0)
 		return ST_OK;
 	if (errno != EBADF)
@@ -133,6 +149,8 @@ enum status vfs_extents(const struct vfs_object *file, uint64_t offset, struct e
 {
 	size_t room = *count;
 
+	if (file->stream)
+		return ST_UNSUPPORTED;
 	if (offset > INT64_MAX)
 		return ST_INVALID;
 	for (*count = 0; *count < room;) {
@@ -191,6 +209,8 @@ enum status vfs_copy(const struct vfs_object *from, struct extent *source,
 	uint64_t done = 0;
 	enum status st;
 
+	if (from->stream || to->stream)
+		return ST_UNSUPPORTED;
 	if (!fits(source->offset, source->length) || !fits(to_offset, source->length))
 		return ST_TOO_BIG;
 	st = from->fd == to->fd ? limit_copy_within(from->fd, source, to_offset) : ST_OK;

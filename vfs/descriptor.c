@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "vfs/internal.h"
+#include "vfs/stream.h"
 
 struct descriptor_path path_of_descriptor(int fd)
 {
@@ -44,6 +45,7 @@ void vfs_file_destroy(struct vfs_file *file)
 		close(file->fd);
 		atomic_fetch_sub(&vfs->descriptors, 1);
 	}
+	stream_let_go(vfs, &file->stream);
 	pthread_mutex_destroy(&file->lock);
 }
 
@@ -160,6 +162,24 @@ static enum status open_from(struct vfs_file *file, const struct vfs_place *plac
 	return install(file, fd, mode);
 }
 
+/* A stream holds an O_PATH descriptor of its file, for good: its id would not find it again. */
+static enum status open_stream(struct vfs_file *file, const struct vfs_place *place, bool may_block)
+{
+	enum status st = file->fd < 0 ? make_descriptor_room(file->vfs, may_block) : ST_OK;
+	int fd;
+
+	if (st == ST_OK)
+		st = stream_hold(&file->stream, place);
+	if (st != ST_OK || file->fd >= 0)
+		return st;
+	fd = fcntl(place->parent.fd, F_DUPFD_CLOEXEC, 0);
+	if (fd < 0)
+		return status_from_errno(errno);
+	file->stays_in_memory = place->file.stays_in_memory;
+	file->kept = true;
+	return install(file, fd, 0);
+}
+
 /* The lock is held while a worker opens the file, so a loop may only try it. */
 static bool lock(struct vfs_file *file, bool may_block)
 {
@@ -176,10 +196,12 @@ enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, 
 
 	if (!lock(file, may_block))
 		return ST_WOULD_BLOCK;
-	if (file->fd >= 0 && !(mode & ~file->mode))
+	if (place->is_stream || (file->fd >= 0 && !(mode & ~file->mode)))
 		st = vfs_check_access(&place->file, mode);
 	else
 		st = open_from(file, place, file->mode | mode, may_block);
+	if (st == ST_OK && place->is_stream)
+		st = open_stream(file, place, may_block);
 	pthread_mutex_unlock(&file->lock);
 	return st;
 }
@@ -189,10 +211,14 @@ enum status vfs_file_adopt(struct vfs_file *file, struct vfs_place *created)
 	int fd = created->file.fd;
 	enum status st;
 
-	created->file.fd = -1;
 	lock(file, true);
-	file->stays_in_memory = created->file.stays_in_memory;
-	st = install(file, fd, VFS_READ | VFS_WRITE);
+	if (created->is_stream) {
+		st = open_stream(file, created, true);
+	} else {
+		created->file.fd = -1;
+		file->stays_in_memory = created->file.stays_in_memory;
+		st = install(file, fd, VFS_READ | VFS_WRITE);
+	}
 	pthread_mutex_unlock(&file->lock);
 	return st;
 }
@@ -223,7 +249,8 @@ enum status vfs_file_pin(struct vfs_file *file, struct vfs_export *export, bool 
 		*object = (struct vfs_object){ .export = export,
 					       .fd = file->fd,
 					       .stays_in_memory = file->stays_in_memory,
-					       .is_open = file->mode != 0 };
+					       .is_open = file->mode != 0,
+					       .stream = file->stream };
 	}
 	pthread_mutex_unlock(&file->lock);
 	return st;

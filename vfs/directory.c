@@ -7,7 +7,9 @@
 #include <unistd.h>
 
 #include "util/text.h"
+#include "vfs/folder.h"
 #include "vfs/internal.h"
+#include "vfs/stream.h"
 
 enum {
 	MOST_ENTRIES_READ = 16 * 1024
@@ -20,6 +22,8 @@ enum status vfs_create(struct vfs_place *place, uint32_t mode)
 
 	if (st != ST_OK)
 		return st;
+	if (place->is_stream)
+		return stream_create(place);
 	place->file.fd = open_beneath(place->parent.fd, place->name, O_RDWR | O_CREAT | O_EXCL,
 				      mode & (ACCESSPERMS | S_ISVTX), true);
 	place->file.is_open = place->file.fd >= 0;
@@ -35,6 +39,8 @@ static enum status describe_made(struct vfs_place *place, int result)
 
 enum status vfs_mkdir(struct vfs_place *place, uint32_t mode)
 {
+	if (place->is_stream)
+		return ST_UNSUPPORTED;
 	if (place->exists)
 		return ST_EXISTS;
 	return describe_made(place, mkdirat(place->parent.fd, place->name, mode & ALLPERMS));
@@ -42,6 +48,8 @@ enum status vfs_mkdir(struct vfs_place *place, uint32_t mode)
 
 enum status vfs_symlink(struct vfs_place *place, const char *target)
 {
+	if (place->is_stream)
+		return ST_UNSUPPORTED;
 	if (!*target)
 		return ST_INVALID;
 	if (place->exists)
@@ -51,6 +59,8 @@ enum status vfs_symlink(struct vfs_place *place, const char *target)
 
 enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
 {
+	if (file->stream || to->is_stream)
+		return ST_UNSUPPORTED;
 	if (to->exists)
 		return ST_EXISTS;
 	return status_of_call(linkat(AT_FDCWD, path_of_descriptor(file->fd).text, to->parent.fd,
@@ -59,14 +69,19 @@ enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
 
 static void forget_if_last_name(const struct vfs_place *place)
 {
+	discard_spills_if_unlinked(place);
 	if (place->exists && (S_ISDIR(place->attr.mode) || place->attr.links <= 1))
 		names_forget(place->file.export->vfs->names, &place->attr.id);
 }
 
 enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
 {
-	int result = renameat2(from->parent.fd, from->name, to->parent.fd, to->name,
-			       to->exists ? 0 : RENAME_NOREPLACE);
+	int result;
+
+	if (from->is_stream || to->is_stream)
+		return stream_rename(from, to);
+	result = renameat2(from->parent.fd, from->name, to->parent.fd, to->name,
+			   to->exists ? 0 : RENAME_NOREPLACE);
 
 	/* EINVAL is also the answer of a file system that lacks the flag. */
 	if (result != 0 && errno == EINVAL && !to->exists) {
@@ -88,6 +103,8 @@ enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
 
 enum status vfs_remove(const struct vfs_place *place)
 {
+	if (place->is_stream)
+		return stream_remove(place);
 	if (unlinkat(place->parent.fd, place->name, S_ISDIR(place->attr.mode) ? AT_REMOVEDIR : 0) !=
 	    0)
 		return errno == EEXIST ? ST_NOT_EMPTY : status_from_errno(errno);
@@ -97,9 +114,14 @@ enum status vfs_remove(const struct vfs_place *place)
 
 DIR *open_entries(const struct vfs_object *directory, uint64_t cookie)
 {
-	int fd = open_beneath(directory->fd, ".", O_RDONLY | O_DIRECTORY, 0, true), error;
+	int fd, error;
 	DIR *entries;
 
+	if (directory->stream) {
+		errno = EOPNOTSUPP;
+		return NULL;
+	}
+	fd = open_beneath(directory->fd, ".", O_RDONLY | O_DIRECTORY, 0, true);
 	if (fd < 0)
 		return NULL;
 	entries = lseek(fd, (off_t)cookie, SEEK_SET) < 0 ? NULL : fdopendir(fd);
@@ -150,6 +172,15 @@ static void show_target(struct vfs_export *export, const struct file_id *directo
 	vfs_release(&place);
 }
 
+static bool is_folder_renamed(const struct vfs_object *directory, const struct dir_entry *entry)
+{
+	struct file_attr attr;
+
+	return may_be_reserved_folder(directory->export, &entry->attr.id) &&
+	       stat_at(directory->export, directory->fd, entry->name, &attr) == ST_OK &&
+	       is_reserved_folder(directory->export, &attr.id);
+}
+
 /* ST_NOT_FOUND for an entry that is not to be shown. */
 static enum status describe_entry(const struct vfs_object *directory, const struct file_id *id,
 				  const struct vfs_listing *listing, struct dir_entry *entry)
@@ -161,6 +192,8 @@ static enum status describe_entry(const struct vfs_object *directory, const stru
 		return ST_NOT_FOUND;
 	st = (listing->for_windows ? stat_briefly_at : stat_at)(export, directory->fd, entry->name,
 								&entry->attr);
+	if (st == ST_OK && is_folder_renamed(directory, entry))
+		return ST_NOT_FOUND;
 	if (st != ST_OK || !listing->for_windows)
 		return st;
 	add_windows_at(export->vfs, directory->fd, entry->name, &entry->attr);
@@ -203,14 +236,27 @@ enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *lis
 	return st;
 }
 
+static bool is_root(const struct vfs_object *directory)
+{
+	struct file_attr attr;
+
+	return stat_at(directory->export, directory->fd, "", &attr) == ST_OK &&
+	       file_id_equal(&attr.id, &directory->export->root_id);
+}
+
+/* Below the root, a reserved folder is another export's, and keeps its directory from going. */
 enum status vfs_check_empty(const struct vfs_object *directory)
 {
 	DIR *entries = open_entries(directory, 0);
+	const struct dirent *entry;
 	enum status st = ST_OK;
 
 	if (!entries)
 		return status_from_errno(errno);
-	if (next_entry(entries))
+	entry = next_entry(entries);
+	if (entry && strcmp(entry->d_name, RESERVED_NAME) == 0 && is_root(directory))
+		entry = next_entry(entries);
+	if (entry)
 		st = ST_NOT_EMPTY;
 	else if (errno)
 		st = status_from_errno(errno);

@@ -6,6 +6,7 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "vfs/folder.h"
 #include "vfs/index.h"
 #include "vfs/internal.h"
 #include "vfs/record.h"
@@ -39,6 +40,10 @@ struct vfs *vfs_new(unsigned descriptor_budget, struct problem *problem)
 	pthread_mutex_init(&vfs->search_lock, NULL);
 	for (int i = 0; i < RECORD_LOCKS; i++)
 		pthread_mutex_init(&vfs->record_locks[i], NULL);
+	pthread_mutex_init(&vfs->streams_lock, NULL);
+	pthread_mutex_init(&vfs->exports_lock, NULL);
+	list_init(&vfs->held_streams);
+	list_init(&vfs->exports);
 	list_init(&vfs->open_files);
 	vfs->descriptor_budget = descriptor_budget;
 	vfs->kernel_has_fine_times = kernel_is_at_least(6, 13);
@@ -102,16 +107,21 @@ struct vfs_export *vfs_export_open(struct vfs *vfs, const char *directory, struc
 		return NULL;
 	}
 	export->vfs = vfs;
+	pthread_mutex_init(&export->folder_lock, NULL);
 	if (!open_root(export, directory, problem)) {
 		vfs_export_close(export);
 		return NULL;
 	}
+	folder_attach(export);
 	return export;
 }
 
 void vfs_export_close(struct vfs_export *export)
 {
-	if (export && export->root >= 0)
+	if (!export)
+		return;
+	folder_detach(export);
+	if (export->root >= 0)
 		close(export->root);
 	free(export);
 }

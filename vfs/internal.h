@@ -39,6 +39,13 @@ struct vfs {
 
 	bool has_getxattrat;
 	pthread_mutex_t record_locks[RECORD_LOCKS];
+
+	pthread_mutex_t streams_lock; /* taken last */
+	struct list held_streams;
+
+	pthread_mutex_t exports_lock; /* held across I/O */
+	struct list exports;
+	atomic_bool has_folder; /* some export's reserved folder has been seen */
 };
 
 struct vfs_export {
@@ -46,6 +53,11 @@ struct vfs_export {
 	int root;
 	struct file_id root_id;
 	struct filesystem filesystem;
+	struct list link;
+
+	pthread_mutex_t folder_lock;
+	struct file_id folder_id;
+	_Atomic uint64_t folder_inode; /* to pass over other files without the lock */
 };
 
 static inline enum status status_of_call(long result)

@@ -8,6 +8,8 @@ vfs_libvfs_la_SOURCES = \
 	vfs/export.c \
 	vfs/fold.c \
 	vfs/fold.h \
+	vfs/folder.c \
+	vfs/folder.h \
 	vfs/index.c \
 	vfs/index.h \
 	vfs/internal.h \
@@ -22,6 +24,10 @@ vfs_libvfs_la_SOURCES = \
 	vfs/resolve.c \
 	vfs/search.c \
 	vfs/stat.c \
+	vfs/stream.c \
+	vfs/stream.h \
+	vfs/stream_data.c \
+	vfs/stream_record.c \
 	vfs/types.h \
 	vfs/vfs.h \
 	vfs/windows.c

@@ -51,8 +51,11 @@ enum status vfs_change(const struct vfs_object *file, const struct attr_change *
 
 enum status vfs_readlink(const struct vfs_object *link, char target[PATH_MAX])
 {
-	ssize_t length = readlinkat(link->fd, "", target, PATH_MAX);
+	ssize_t length;
 
+	if (link->stream)
+		return ST_UNSUPPORTED;
+	length = readlinkat(link->fd, "", target, PATH_MAX);
 	if (length < 0)
 		return errno == ENOENT ? ST_INVALID : status_from_errno(errno);
 	if (length == PATH_MAX)

@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <linux/openat2.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 #include <sys/stat.h>
@@ -13,9 +14,9 @@
 #include <unistd.h>
 
 #include "util/text.h"
+#include "vfs/folder.h"
 #include "vfs/internal.h"
-
-#define RESERVED_NAME ".tenure"
+#include "vfs/stream.h"
 
 bool name_is_reserved(const char *name, size_t length)
 {
@@ -46,6 +47,11 @@ enum status status_of_open(bool may_block)
 
 void vfs_release(struct vfs_place *place)
 {
+	if (place->is_stream) {
+		free(place->file.stream);
+		place->file.stream = NULL;
+		place->file.fd = -1; /* the parent's */
+	}
 	if (place->file.fd >= 0 && place->file.fd != place->file.export->root)
 		close(place->file.fd);
 	if (place->parent.fd >= 0 && place->parent.fd != place->parent.export->root)
@@ -71,6 +77,8 @@ enum status look_up(struct vfs_place *place, bool may_block)
 	st = stat_at(export, place->file.fd, "", &place->attr);
 	if (st != ST_OK)
 		return st;
+	if (is_reserved_folder(export, &place->attr.id))
+		return ST_DENIED;
 	place->exists = true;
 	place->file.stays_in_memory = stays_in_memory(export, &place->attr.id);
 	if (place->name[0])
@@ -146,6 +154,8 @@ static enum status open_parent(struct vfs_place *place, char *path, bool may_blo
 	st = stat_at(export, place->parent.fd, "", &attr);
 	if (st != ST_OK)
 		return st;
+	if (is_reserved_folder(export, &attr.id))
+		return ST_DENIED;
 	place->parent_id = attr.id;
 	remember_ancestors(export, path, &attr.id);
 	return ST_OK;
@@ -287,8 +297,8 @@ static enum status resolve_below(struct vfs_export *export, const struct file_na
 	return may_block ? ST_RACED : ST_WOULD_BLOCK;
 }
 
-enum status vfs_resolve(struct vfs_export *export, const struct file_name *name, bool may_block,
-			struct vfs_place *place)
+static enum status resolve_file(struct vfs_export *export, const struct file_name *name,
+				bool may_block, struct vfs_place *place)
 {
 	char path[PATH_MAX];
 
@@ -299,6 +309,14 @@ enum status vfs_resolve(struct vfs_export *export, const struct file_name *name,
 	if (!text_copy(path, sizeof(path), name->path))
 		return ST_NAME_TOO_LONG;
 	return resolve_path(export, path, name, may_block, place);
+}
+
+enum status vfs_resolve(struct vfs_export *export, const struct file_name *name, bool may_block,
+			struct vfs_place *place)
+{
+	enum status st = resolve_file(export, name, may_block, place);
+
+	return st == ST_OK && name->stream ? stream_resolve(place, name->stream, may_block) : st;
 }
 
 static enum status recheck_missing(const struct vfs_place *place)
@@ -320,6 +338,8 @@ enum status vfs_recheck(const struct vfs_place *place)
 	struct file_attr attr;
 	enum status st;
 
+	if (place->is_stream)
+		return stream_recheck(place);
 	if (!place->name[0])
 		return ST_OK;
 	if (!place->exists)

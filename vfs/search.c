@@ -7,6 +7,7 @@
 
 #include "util/clock.h"
 #include "util/text.h"
+#include "vfs/folder.h"
 #include "vfs/internal.h"
 
 enum {
@@ -74,7 +75,8 @@ static bool visit(struct search *search, int directory, const struct dirent *ent
 	/* A mount point is listed with the number of the inode that it covers. */
 	if (!may_be_directory && entry->d_ino != search->wanted->inode)
 		return false;
-	if (stat_at(search->export, directory, name, &attr) != ST_OK)
+	if (stat_at(search->export, directory, name, &attr) != ST_OK ||
+	    is_reserved_folder(search->export, &attr.id))
 		return false;
 	if (file_id_equal(&attr.id, search->wanted)) {
 		remember_way(search, name);

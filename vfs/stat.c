@@ -9,6 +9,7 @@
 
 #include "util/clock.h"
 #include "vfs/internal.h"
+#include "vfs/stream.h"
 
 static void classify(const struct vfs *vfs, const struct statfs *volume,
 		     struct filesystem *filesystem)
@@ -177,6 +178,8 @@ enum status stat_at(struct vfs_export *export, int directory, const char *name,
 
 enum status vfs_stat(const struct vfs_object *file, bool may_block, struct file_attr *attr)
 {
+	if (file->stream)
+		return stream_stat(file, may_block, attr);
 	if (!may_block && !file->stays_in_memory)
 		return ST_WOULD_BLOCK;
 	return stat_at(file->export, file->fd, "", attr);

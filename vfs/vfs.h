@@ -48,8 +48,9 @@ static inline uint64_t file_id_code(const struct file_id *id)
 struct vfs_object {
 	struct vfs_export *export;
 	int fd;
-	bool stays_in_memory; /* asking for its attributes cannot block */
-	bool is_open;	      /* private: `fd` is known not to be O_PATH */
+	bool stays_in_memory;	   /* asking for its attributes cannot block */
+	bool is_open;		   /* private: `fd` is known not to be O_PATH */
+	struct vfs_stream *stream; /* private: if set, `fd` is the file that has this stream */
 };
 
 /* A name in a directory, and the file that it led to, if any. The root has no name. */
@@ -63,7 +64,14 @@ struct vfs_place {
 	enum name_matching matching; /* private */
 };
 
-/* A missing last component is no error. After ST_OK, the place must be released. */
+/*
+ * A missing last component is no error, nor is a missing stream of a file that exists. After
+ * ST_OK, the place must be released.
+ *
+ * A stream is made, opened, read, written, resized, flushed, renamed and removed as a file is.
+ * Calls on metadata act on the file that has it, and the others give ST_UNSUPPORTED. Its id is
+ * made from that file's and from its name, and cannot be a `base`.
+ */
 enum status vfs_resolve(struct vfs_export *export, const struct file_name *name, bool may_block,
 			struct vfs_place *place);
 
@@ -105,6 +113,7 @@ struct vfs_file {
 	bool stays_in_memory, recently_used, kept;
 	atomic_uint pins;
 	struct list link;
+	struct vfs_stream *stream;
 };
 
 void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id *id);
@@ -133,7 +142,10 @@ enum status vfs_symlink(struct vfs_place *place, const char *target);
 
 enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to);
 
-/* Replaces a file only if `to` had found one. */
+/*
+ * Replaces a file only if `to` had found one. A stream stays with its file, and takes the id of
+ * `to`; a vfs_file that has it open follows it.
+ */
 enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to);
 enum status vfs_remove(const struct vfs_place *place);
 

@@ -15,6 +15,7 @@
 #include "util/clock.h"
 #include "vfs/internal.h"
 #include "vfs/record.h"
+#include "vfs/stream.h"
 
 #define DOS_RECORD RECORD_PREFIX "dos"
 
@@ -76,11 +77,12 @@ static void apply(const uint8_t *record, ssize_t length, struct file_attr *attr)
 
 enum status vfs_add_windows(const struct vfs_object *file, struct file_attr *attr)
 {
+	uint32_t mode = file->stream ? file->stream->base_mode : attr->mode;
 	uint8_t record[RECORD_SIZE];
 	ssize_t length;
 
-	attr->dos_attributes = default_attributes(attr->mode);
-	if (!has_record(attr->mode))
+	attr->dos_attributes = default_attributes(mode);
+	if (!has_record(mode))
 		return ST_OK;
 	length = record_peek(file, DOS_RECORD, record, sizeof(record));
 	if (length < 0 && errno != ENODATA && errno != EOPNOTSUPP && errno != EACCES &&

@@ -46,6 +46,7 @@ tests_bin_unit_vfs_SOURCES = \
 	tests/unit/vfs/matching.c \
 	tests/unit/vfs/metadata.c \
 	tests/unit/vfs/paths.c \
+	tests/unit/vfs/streams.c \
 	tests/unit/vfs/windows.c
 tests_bin_unit_vfs_LDADD = vfs/libvfs.la tests/unit/libharness.la
 

@@ -51,7 +51,12 @@ void fixture_tear_down(void)
 
 struct vfs_place *place_of(const char *path)
 {
-	const struct file_name name = { .path = path };
+	return stream_of(path, NULL);
+}
+
+struct vfs_place *stream_of(const char *path, const char *stream)
+{
+	const struct file_name name = { .path = path, .stream = stream };
 
 	REQUIRE(places_used < ARRAY_SIZE(places));
 	REQUIRE(vfs_resolve(export, &name, true, &places[places_used]) == ST_OK);

@@ -29,6 +29,7 @@ void fixture_tear_down(void);
 
 /* The place of a path that must resolve, without following a link at its end. */
 struct vfs_place *place_of(const char *path);
+struct vfs_place *stream_of(const char *path, const char *stream);
 
 /* The file at the path, opened and not pinned. */
 struct vfs_file *open_file(const char *path, unsigned mode);
@@ -44,6 +45,6 @@ void make_link(const char *path, const char *target);
 void move(const char *from, const char *to);
 
 extern CU_TestInfo path_tests[], id_tests[], descriptor_tests[], directory_tests[], data_tests[],
-	metadata_tests[], windows_tests[], matching_tests[];
+	metadata_tests[], windows_tests[], matching_tests[], stream_tests[];
 
 #endif

@@ -11,6 +11,7 @@ int main(int argc, char **argv)
 		{ "metadata", NULL, NULL, fixture_set_up, fixture_tear_down, metadata_tests },
 		{ "windows", NULL, NULL, fixture_set_up, fixture_tear_down, windows_tests },
 		{ "matching", NULL, NULL, fixture_set_up, fixture_tear_down, matching_tests },
+		{ "streams", NULL, NULL, fixture_set_up, fixture_tear_down, stream_tests },
 		CU_SUITE_INFO_NULL,
 	};
 
