@@ -78,15 +78,17 @@ static void drop(struct indexes *all, struct index *index)
 
 static bool drop_oldest(struct indexes *all, const struct index *spared)
 {
-	list_each(at, &all->by_use) {
-		struct index *index = container_of(at, struct index, by_use);
+	struct list *oldest = list_pop(&all->by_use);
 
-		if (index != spared) {
-			drop(all, index);
-			return true;
-		}
+	if (oldest && container_of(oldest, struct index, by_use) == spared) {
+		struct list *next = list_pop(&all->by_use);
+
+		list_append(&all->by_use, oldest);
+		oldest = next;
 	}
-	return false;
+	if (oldest)
+		drop(all, container_of(oldest, struct index, by_use));
+	return oldest != NULL;
 }
 
 static void drop_all(struct indexes *all)

@@ -12,14 +12,14 @@ struct indexes;
 
 /* One directory gets up to half of the budget. Without `watch`, any change voids its index. */
 struct indexes *indexes_new(size_t budget, bool watch);
-void indexes_free(struct indexes *indexes);
+void indexes_free(struct indexes *all);
 
 struct index_usage {
 	size_t bytes, directories;
 	uint64_t builds;
 };
 
-struct index_usage indexes_usage(struct indexes *indexes);
+struct index_usage indexes_usage(struct indexes *all);
 
 /* Reflects every change that was complete before the call, whoever made it. */
 enum status index_find(const struct vfs_object *directory, const struct file_id *id,
