@@ -216,9 +216,11 @@ enum status link_run(struct exchange *exchange, struct link *link)
 	return link_wait(exchange);
 }
 
-void errand_send(struct errand *errand, struct link *link)
+static void start_errand(struct task *task)
 {
-	errand->exchange.link = link;
+	struct errand *errand = container_of(task, struct errand, exchange.task);
+	struct link *link = errand->exchange.link;
+
 	if (!link->stream) {
 		link_finish(&errand->exchange, ST_DISCONNECTED);
 		return;
@@ -228,11 +230,10 @@ void errand_send(struct errand *errand, struct link *link)
 	send_call(link, errand->exchange.xid, errand->procedure, errand->body);
 }
 
-static void start_errand(struct task *task)
+void errand_send(struct errand *errand, struct link *link)
 {
-	struct errand *errand = container_of(task, struct errand, exchange.task);
-
-	errand_send(errand, errand->exchange.link);
+	errand->exchange.link = link;
+	start_errand(&errand->exchange.task);
 }
 
 static enum status run_errand(struct errand *errand, struct link *link)
