@@ -74,6 +74,7 @@ static void send_break(struct oplock_grant *grant, unsigned to, const char *caus
 		.kind = NOTICE_BREAK,
 		.from = grant->held,
 		.to = to,
+		.continues = grant->broken_from != grant->held,
 		.needs_answer = grant->held != CACHE_R || holder_rules[grant->kind].confirms,
 	};
 
@@ -102,7 +103,7 @@ static void apply_rule(struct oplock_grant *grant, enum oplock_op op, const stru
 {
 	struct break_rule rule = op_rules[op].holder[grant->kind];
 	bool spared = key_owns(key, grant) &&
-		      !(op == OP_WRITE && grant->target == CACHE_R &&
+		      !((op == OP_WRITE || op == OP_LOCK) && grant->target == CACHE_R &&
 			grant->state == GRANT_STEADY && holder_rules[grant->kind].own_write_breaks);
 
 	if (!spared && (grant->held & rule.conflicts))
@@ -250,6 +251,8 @@ void oplock_request(struct oplock_grant *grant, const struct oplock_ticket *tick
 	wanted = holdable(grant->kind, wanted);
 	rights = room_beside_changes(grant, ticket, wanted & room_beside_others(grant));
 	rights = holdable(grant->kind, rights);
+	if (grant->file->locks.count && !(rights & CACHE_W)) /* a cached read would ignore them */
+		return;
 	/* Rights that are held change only to a superset, and only if all of it can be had. */
 	if (grant->held && (rights != wanted || (grant->held & ~rights)))
 		return;

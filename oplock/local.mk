@@ -3,6 +3,8 @@ noinst_LTLIBRARIES += oplock/liboplock.la
 oplock_liboplock_la_SOURCES = \
 	oplock/grant.c \
 	oplock/internal.h \
+	oplock/locks.c \
+	oplock/locks.h \
 	oplock/oplock.h \
 	oplock/queue.c \
 	oplock/rules.c \

@@ -7,6 +7,7 @@
 #ifndef OPLOCK_OPLOCK_H
 #define OPLOCK_OPLOCK_H
 
+#include "oplock/locks.h"
 #include "oplock/rules.h"
 #include "oplock/sharemode.h"
 #include "util/hash.h"
@@ -65,6 +66,7 @@ struct oplock_open {
 	struct oplock_grant *grant; /* in; NULL for an open under no key */
 	struct oplock_name *name;   /* in */
 	bool delete_on_close;	    /* in */
+	bool is_for_data;
 };
 
 enum ticket_state {
@@ -96,6 +98,7 @@ struct oplock_file {
 	bool is_directory;
 	struct share_table shares;
 	unsigned data_opens;
+	struct lock_table locks; /* in */
 
 	struct hash grants;
 	struct list steady, breaking; /* the grants that hold any right */
@@ -126,7 +129,7 @@ void oplock_end(struct oplock_ticket *ticket);
 void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struct oplock_key *key);
 
 /*
- * Begins an open, whose ticket has one of the three opening operations, and records it. With
+ * Begins an open, whose ticket has one of the four opening operations, and records it. With
  * `break_in_progress` it is complete-if-oplocked: it waits for no break, and says whether it
  * would have. An overwrite has then not begun, and needs a ticket of its own.
  * Also returns ST_DELETE_PENDING and ST_BATCH_BREAK_UNDERWAY.

@@ -13,7 +13,8 @@ void oplock_file_init(struct oplock_file *file, struct oplock_env *env, bool is_
 
 static bool opens(enum oplock_op op)
 {
-	return op == OP_OPEN_ATTRIBUTES || op == OP_OPEN_DATA || op == OP_OVERWRITE;
+	return op == OP_OPEN_ATTRIBUTES || op == OP_OPEN_SECURITY || op == OP_OPEN_DATA ||
+	       op == OP_OVERWRITE;
 }
 
 /* Whether it must let other operations finish first. That is never a wait for a client. */
@@ -189,7 +190,7 @@ enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 			bool *break_in_progress)
 {
 	struct oplock_file *file = ticket->file;
-	bool for_data = open->mode.access != 0;
+	bool for_data = ticket->op == OP_OPEN_DATA || (open->mode.access & ACCESS_ALL);
 	enum status st;
 
 	assert(opens(ticket->op));
@@ -203,13 +204,14 @@ enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 	ticket->mode = open->mode;
 	if (ticket->op == OP_OVERWRITE) {
 		ticket->mode.access |= ACCESS_WRITE;
-		ticket->mode.share = for_data ? open->mode.share : ACCESS_ALL;
+		ticket->mode.share = open->mode.access ? open->mode.share : ACCESS_ALL;
 	}
 	st = break_in_progress ? begin_without_waiting(ticket, break_in_progress)
 			       : oplock_begin(&ticket, 1);
 	if (st != ST_OK)
 		return st;
 	share_add(&file->shares, open->mode);
+	open->is_for_data = for_data;
 	file->data_opens += for_data;
 	open->name->opens++;
 	if (open->grant) {
@@ -221,7 +223,7 @@ enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 
 bool oplock_close(struct oplock_file *file, struct oplock_open *open)
 {
-	bool for_data = open->mode.access != 0;
+	bool for_data = open->is_for_data;
 
 	share_remove(&file->shares, open->mode);
 	file->data_opens -= for_data;

@@ -15,11 +15,13 @@ enum {
 const struct op_rules op_rules[OP_COUNT] = {
 	/*                                           oplock      lease         native      waits changes when refused */
 	[OP_OPEN_ATTRIBUTES]   = { "open",       { { 0, ALL }, { 0, ALL },   { 0, ALL } }, 0,   false, OP_REFUSED_OPEN },
+	[OP_OPEN_SECURITY]     = { "open",       { { W, R },   { 0, ALL },   { 0, ALL } }, W,   false, OP_REFUSED_OPEN },
 	[OP_OPEN_DATA]         = { "open",       { { W, R },   { W, R | H }, { W, R } },   W,   false, OP_REFUSED_OPEN },
 	[OP_OVERWRITE]         = { "overwrite",  { { R, 0 },   { R, 0 },     { R, 0 } },   W,   true,  OP_REFUSED_OVERWRITE },
 	[OP_READ]              = { "read",       { { W, R },   { W, R | H }, { W, R } },   W,   false, OP_REFUSED_OPEN },
 	[OP_WRITE]             = { "write",      { { R, 0 },   { R, 0 },     { R, 0 } },   W,   true,  OP_REFUSED_OPEN },
 	[OP_WRITE_BACK]        = { "write",      { { R, 0 },   { R, 0 },     { R, 0 } },   W,   true,  OP_REFUSED_OPEN },
+	[OP_LOCK]              = { "lock",       { { R, 0 },   { R, 0 },     { R, 0 } },   W,   true,  OP_REFUSED_OPEN },
 	[OP_RENAME]            = { "rename",     { { H, 0 },   { H, R | W }, { R, 0 } },   H,   true,  OP_REFUSED_RENAME },
 	[OP_UNLINK]            = { "delete",     { { H, 0 },   { H, R | W }, { R, 0 } },   H,   true,  OP_REFUSED_RENAME },
 	[OP_RENAME_PARENT]     = { "rename",     { { H, 0 },   { H, R | W }, { H, 0 } },   H,   true,  OP_REFUSED_RENAME },

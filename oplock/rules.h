@@ -6,11 +6,13 @@
 
 enum oplock_op {
 	OP_OPEN_ATTRIBUTES,
+	OP_OPEN_SECURITY, /* to read the security descriptor, and attributes */
 	OP_OPEN_DATA,
 	OP_OVERWRITE,
 	OP_READ,
 	OP_WRITE,      /* also resize, allocate and punch */
 	OP_WRITE_BACK, /* of data kept under W */
+	OP_LOCK,
 	OP_RENAME,
 	OP_UNLINK,	   /* also being replaced by a rename, and being marked for deletion */
 	OP_RENAME_PARENT,  /* of a directory above the file */
@@ -42,7 +44,7 @@ struct holder_rules {
 	const char *name;
 	bool confirms; /* answers even the loss of R alone, and the operation waits for that */
 	bool by_steps; /* may hold RH, and keeps R until it has given up W and H */
-	bool own_write_breaks; /* loses R alone to a write under its own key */
+	bool own_write_breaks; /* loses R alone to a write or a lock under its own key */
 	bool reports_size;     /* is asked for the size of what it keeps under W */
 	bool on_directories;
 };

@@ -23,6 +23,11 @@ enum {
 	ACCESS_WRITE = 2,
 	ACCESS_DELETE = 4,
 	ACCESS_ALL = 7,
+	ACCESS_HOLDS = 8, /* does none of these, but what it denies counts: as for an open stream */
+};
+
+struct byte_range {
+	uint64_t offset, length;
 };
 
 enum holder_kind {
@@ -49,6 +54,7 @@ struct oplock_notice {
 	unsigned from, to;
 	bool needs_answer;
 	uint64_t sequence;
+	bool continues; /* the next step of a break that was acknowledged */
 };
 
 #endif

@@ -12,6 +12,7 @@
 
 #define TLS_BATCH (256 * KIB)
 #define PLAIN_READ_AHEAD (4 * KIB)
+#define NETBIOS_KEEP_ALIVE 0x85000000u
 #define BYTES_PER_TURN MIB /* then the loop's other connections get theirs */
 
 enum {
@@ -39,7 +40,7 @@ struct stream {
 	unsigned fragments;
 	bool in_last_fragment;
 
-	bool shaking_hands, paused, write_is_due, in_callback, freed, ended;
+	bool shaking_hands, held, paused, write_is_due, in_callback, freed, ended;
 	enum stream_end why;
 };
 
@@ -115,8 +116,13 @@ static void begin_fragment(struct stream *stream)
 	size_t size;
 
 	memcpy(&mark, stream->mark, sizeof(mark));
-	size = stream->record_got + (ntohl(mark) & ~RPC_LAST_FRAGMENT);
-	stream->in_last_fragment = ntohl(mark) & RPC_LAST_FRAGMENT;
+	size = stream->record_got +
+	       (ntohl(mark) & (stream->options.is_netbios ? UINT32_MAX : ~RPC_LAST_FRAGMENT));
+	stream->in_last_fragment = stream->options.is_netbios || (ntohl(mark) & RPC_LAST_FRAGMENT);
+	if (stream->options.is_netbios && size == NETBIOS_KEEP_ALIVE) {
+		stream->mark_got = 0;
+		return;
+	}
 	if (size > stream->options.largest_record || ++stream->fragments > MOST_FRAGMENTS) {
 		end_with(stream, STREAM_BAD_RECORD);
 		return;
@@ -169,13 +175,22 @@ static bool is_backed_up(const struct stream *stream)
 {
 	size_t most = stream->options.most_unsent;
 
-	return most && evbuffer_get_length(stream->output) > most;
+	return stream->held || (most && evbuffer_get_length(stream->output) > most);
 }
 
 /* Any timeout above 0 would last a tick of libevent's coarse clock. */
 static void read_next_round(struct stream *stream)
 {
 	event_add(stream->readable, &(struct timeval){ 0 });
+}
+
+/* By a timer, so that a busy peer waits for the loop's next round like the others. */
+static void resume_if_free(struct stream *stream)
+{
+	if (stream->paused && !is_backed_up(stream)) {
+		stream->paused = false;
+		read_next_round(stream);
+	}
 }
 
 static void read_records(struct stream *stream)
@@ -308,11 +323,7 @@ static void on_writable(evutil_socket_t fd, short what, void *argument)
 		shake_hands(stream);
 	if (!stream->shaking_hands && !stream->freed && !stream->ended)
 		write_output(stream);
-	/* By a timer, so that a busy peer waits for the loop's next round like the others. */
-	if (stream->paused && !is_backed_up(stream)) {
-		stream->paused = false;
-		read_next_round(stream);
-	}
+	resume_if_free(stream);
 	finish_callback(stream);
 }
 
@@ -386,6 +397,30 @@ void stream_free(struct stream *stream)
 void stream_set_largest_record(struct stream *stream, size_t size)
 {
 	stream->options.largest_record = size;
+}
+
+void stream_suspend(struct stream *stream, bool held)
+{
+	stream->held = held;
+	if (!stream->ended)
+		resume_if_free(stream);
+}
+
+void stream_leave_loop(struct stream *stream)
+{
+	event_del(stream->readable);
+	event_del(stream->writable);
+}
+
+bool stream_join_loop(struct stream *stream, struct event_base *base)
+{
+	stream->paused = true;
+	stream->write_is_due = false;
+	if (event_base_set(base, stream->readable) != 0 ||
+	    event_base_set(base, stream->writable) != 0)
+		return false;
+	stream_output(stream);
+	return true;
 }
 
 SSL *stream_ssl(const struct stream *stream)

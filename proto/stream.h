@@ -33,6 +33,7 @@ struct stream_options {
 	size_t largest_record;
 	/* Reading stops while more than this is unsent. Only one end may do so; 0 for never. */
 	size_t most_unsent;
+	bool is_netbios; /* each record has just its length before it, as SMB has it */
 };
 
 /*
@@ -46,6 +47,14 @@ struct stream *stream_new(struct event_base *base, int fd, SSL *ssl,
 void stream_free(struct stream *stream);
 
 void stream_set_largest_record(struct stream *stream, size_t size);
+
+/* No record is delivered while it is held. */
+void stream_suspend(struct stream *stream, bool held);
+
+/* Outside its callbacks: on the old loop's thread, and then on the new one's. */
+void stream_leave_loop(struct stream *stream);
+bool stream_join_loop(struct stream *stream, struct event_base *base);
+
 SSL *stream_ssl(const struct stream *stream);
 
 /* What is appended here is sent when the loop has run its other callbacks. */

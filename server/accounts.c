@@ -21,6 +21,8 @@ struct account {
 	/* A keyed hash of the password once it has been seen, which spares later logins scrypt. */
 	bool has_proof;
 	unsigned char proof[PROOF_SIZE];
+	bool has_nt_hash;
+	unsigned char nt_hash[16];
 };
 
 struct accounts {
@@ -79,6 +81,7 @@ static bool load_row(struct accounts *accounts, sqlite3_stmt *row, struct proble
 	if (!account)
 		return false;
 	account->is_stored = true;
+	account->has_nt_hash = copy_blob(row, 6, account->nt_hash, sizeof(account->nt_hash));
 	account->hash.n = (uint64_t)sqlite3_column_int64(row, 2);
 	account->hash.r = (uint64_t)sqlite3_column_int64(row, 3);
 	account->hash.p = (uint64_t)sqlite3_column_int64(row, 4);
@@ -96,7 +99,7 @@ static bool load_rows(struct accounts *accounts, struct problem *problem)
 	bool done = true;
 	int result = sqlite3_prepare_v2(
 		accounts->database,
-		"SELECT name, salt, scrypt_n, scrypt_r, scrypt_p, scrypt_hash FROM accounts ORDER BY name",
+		"SELECT name, salt, scrypt_n, scrypt_r, scrypt_p, scrypt_hash, nt_hash FROM accounts ORDER BY name",
 		-1, &rows, NULL);
 
 	if (result == SQLITE_OK)
@@ -167,6 +170,7 @@ bool accounts_add_for_run(struct accounts *accounts, const char *name, const cha
 	account = make_room(accounts, name, problem);
 	if (!account)
 		return false;
+	account->has_nt_hash = password_nt_hash(password, account->nt_hash);
 	account->has_proof = prove(accounts, password, account->proof);
 	accounts->count += account->has_proof;
 	return account->has_proof || problem_set(problem, "cannot hash the password");
@@ -190,7 +194,8 @@ static bool store(struct accounts *accounts, struct account *account, const char
 {
 	sqlite3_stmt *statement = NULL;
 	struct password_hash hash;
-	unsigned char nt_hash[16];
+	unsigned char nt_hash[16] = { 0 };
+	bool has_nt_hash;
 
 	if (!check_password(password, problem))
 		return false;
@@ -205,12 +210,15 @@ static bool store(struct accounts *accounts, struct account *account, const char
 	sqlite3_bind_int64(statement, 4, (sqlite3_int64)hash.r);
 	sqlite3_bind_int64(statement, 5, (sqlite3_int64)hash.p);
 	sqlite3_bind_blob(statement, 6, hash.key, sizeof(hash.key), SQLITE_STATIC);
-	if (password_nt_hash(password, nt_hash))
+	has_nt_hash = password_nt_hash(password, nt_hash);
+	if (has_nt_hash)
 		sqlite3_bind_blob(statement, 7, nt_hash, sizeof(nt_hash), SQLITE_STATIC);
 	if (!run(accounts, statement, account->name, problem))
 		return false;
 	account->is_stored = true;
 	account->hash = hash;
+	account->has_nt_hash = has_nt_hash;
+	memcpy(account->nt_hash, nt_hash, sizeof(nt_hash));
 	account->has_proof = prove(accounts, password, account->proof);
 	return true;
 }
@@ -301,4 +309,16 @@ bool accounts_verify(struct accounts *accounts, const char *name, const char *pa
 	*caller = (struct caller){ .has_all_shares = !account->is_stored };
 	text_copy(caller->user, sizeof(caller->user), account->name);
 	return true;
+}
+
+const unsigned char *accounts_nt_hash(const struct accounts *accounts, const char *name,
+				      struct caller *caller)
+{
+	const struct account *account = find(accounts, name);
+
+	if (!account)
+		return NULL;
+	*caller = (struct caller){ .has_all_shares = !account->is_stored };
+	text_copy(caller->user, sizeof(caller->user), account->name);
+	return account->has_nt_hash ? account->nt_hash : NULL;
 }

@@ -31,4 +31,9 @@ const char *accounts_name(const struct accounts *accounts, size_t index, bool *i
 bool accounts_verify(struct accounts *accounts, const char *name, const char *password,
 		     struct caller *caller);
 
+/* 16 bytes, until the accounts next change; or NULL. Sets the caller if there is such an account.
+ */
+const unsigned char *accounts_nt_hash(const struct accounts *accounts, const char *name,
+				      struct caller *caller);
+
 #endif

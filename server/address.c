@@ -45,18 +45,33 @@ void address_set_port(struct address *address, int port)
 		htons((uint16_t)port);
 }
 
-struct address_text address_format(const struct address *address)
+struct address_text address_format_host(const struct address *address)
 {
 	bool is_v4 = address->any.sa_family == AF_INET;
-	char host[INET6_ADDRSTRLEN] = "";
-	struct address_text out;
+	struct address_text host = { "" };
 
 	inet_ntop(address->any.sa_family,
-		  is_v4 ? (const void *)&address->v4.sin_addr : &address->v6.sin6_addr, host,
-		  sizeof(host));
-	snprintf(out.text, sizeof(out.text), is_v4 ? "%s:%d" : "[%s]:%d", host,
-		 address_port(address));
+		  is_v4 ? (const void *)&address->v4.sin_addr : &address->v6.sin6_addr, host.text,
+		  sizeof(host.text));
+	return host;
+}
+
+struct address_text address_format(const struct address *address)
+{
+	struct address_text out;
+
+	snprintf(out.text, sizeof(out.text),
+		 address->any.sa_family == AF_INET ? "%.45s:%d" : "[%.45s]:%d",
+		 address_format_host(address).text, address_port(address));
 	return out;
+}
+
+bool address_same_host(const struct address *a, const struct address *b)
+{
+	if (a->any.sa_family != b->any.sa_family)
+		return false;
+	return a->any.sa_family == AF_INET ? a->v4.sin_addr.s_addr == b->v4.sin_addr.s_addr
+					   : IN6_ARE_ADDR_EQUAL(&a->v6.sin6_addr, &b->v6.sin6_addr);
 }
 
 void address_make_reachable(struct address *address)

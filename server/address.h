@@ -26,6 +26,8 @@ void address_set_port(struct address *address, int port);
 
 /* "127.0.0.1:7049" or "[::1]:7049". */
 struct address_text address_format(const struct address *address);
+struct address_text address_format_host(const struct address *address);
+bool address_same_host(const struct address *a, const struct address *b);
 
 /* Turns "any address" into loopback, where a client on this machine can reach it. */
 void address_make_reachable(struct address *address);

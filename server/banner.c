@@ -72,6 +72,24 @@ static void print_network_commands(const struct server *server, const struct sha
 	}
 }
 
+static void print_smb_commands(const struct server *server, const struct share_config *share,
+			       const char *user)
+{
+	const struct words *listen = &server->config->listen;
+
+	for (size_t i = 0; server->smb_port != PORT_OFF && i < listen->count; i++) {
+		struct address address;
+
+		address_parse(listen->at[i], &address);
+		address_make_reachable(&address);
+		printf("  smbclient //%s/", address_format_host(&address).text);
+		print_for_shell(share->name);
+		printf(" -p %d %s", server->smb_port, share->guest || !user ? "-N" : "-U ");
+		print_for_shell(share->guest || !user ? "" : user);
+		putchar('\n');
+	}
+}
+
 void banner_print(const struct server *server, const char *user, const char *new_password)
 {
 	for (size_t i = 0; i < server->config->share_count; i++) {
@@ -82,6 +100,7 @@ void banner_print(const struct server *server, const char *user, const char *new
 		puts(share->read_only ? ", read-only:" : ":");
 		print_local_command(server, share->name);
 		print_network_commands(server, share, user);
+		print_smb_commands(server, share, user);
 	}
 	if (new_password) {
 		fputs("Made the account ", stdout);

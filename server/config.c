@@ -56,12 +56,16 @@ static const struct key keys[] = {
 	{ "opens-per-client", SERVER(opens_per_client), COUNT,     1, 1 << 24 },
 	{ "descriptors",      SERVER(descriptors),      COUNT,     8, 1 << 24 },
 	{ "verbose",          SERVER(verbose),          SWITCH,    0, 0 },
+	{ "smb-require-signing",    SERVER(smb_require_signing),    SWITCH, 0, 0 },
+	{ "smb-require-encryption", SERVER(smb_require_encryption), SWITCH, 0, 0 },
 	{ "path",             SHARE(path),              PATH,      0, 0 },
 	{ "read-only",        SHARE(read_only),         SWITCH,    0, 0 },
 	{ "guest",            SHARE(guest),             SWITCH,    0, 0 },
 	{ "read-list",        SHARE(read_list),         NAMES,     0, 0 },
 	{ "write-list",       SHARE(write_list),        NAMES,     0, 0 },
 	{ "run-as",           SHARE(run_as),            TEXT,      0, 0 },
+	{ "require-signing",    SHARE(require_signing),    SWITCH, 0, 0 },
+	{ "require-encryption", SHARE(require_encryption), SWITCH, 0, 0 },
 };
 /* clang-format on */
 
@@ -71,7 +75,7 @@ void config_init(struct config *config)
 {
 	*config = (struct config){
 		.port = 7049,
-		.smb_port = PORT_OFF,
+		.smb_port = 4445,
 		.nfs_port = PORT_OFF,
 		.break_timeout_ms = 35000,
 		.session_lease_ms = 10000,
@@ -116,6 +120,14 @@ const struct share_config *config_find_share(const struct config *config, const 
 		if (text_same_name(config->shares[i].name, name))
 			return &config->shares[i];
 	return NULL;
+}
+
+bool config_has_guests(const struct config *config)
+{
+	for (size_t i = 0; i < config->share_count; i++)
+		if (config->shares[i].guest)
+			return true;
+	return false;
 }
 
 static bool check_share_name(const struct config *config, const char *name, struct problem *problem)

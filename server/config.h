@@ -19,7 +19,7 @@ struct words {
 
 struct share_config {
 	char *name, *path, *run_as;
-	bool read_only, guest;
+	bool read_only, guest, require_signing, require_encryption;
 	struct words read_list, write_list;
 };
 
@@ -29,7 +29,7 @@ struct config {
 	int port, smb_port, nfs_port;
 	uint64_t break_timeout_ms, session_lease_ms, login_timeout_ms;
 	uint64_t loops, workers, connections, opens_per_client, descriptors; /* 0 until chosen */
-	bool verbose;
+	bool verbose, smb_require_signing, smb_require_encryption;
 
 	struct share_config *shares;
 	size_t share_count;
@@ -44,6 +44,7 @@ bool config_read_file(struct config *config, const char *path, struct problem *p
 struct share_config *config_add_share(struct config *config, const char *name,
 				      struct problem *problem);
 const struct share_config *config_find_share(const struct config *config, const char *name);
+bool config_has_guests(const struct config *config);
 
 /* Where a setting stands, which decides the keys that it may name. */
 struct config_place {

@@ -32,11 +32,15 @@ server_libserver_la_SOURCES = \
 	server/files/inspect.h \
 	server/files/internal.h \
 	server/files/intervene.c \
+	server/files/listing.c \
+	server/files/locks.c \
 	server/files/node.c \
 	server/files/open.c \
 	server/files/rename.c \
 	server/files/share.c \
 	server/files/subject.c \
+	server/files/watch.c \
+	server/files/windows.c \
 	server/job.c \
 	server/job.h \
 	server/listener.c \
@@ -55,9 +59,44 @@ server_libserver_la_SOURCES = \
 	server/password.h \
 	server/server.c \
 	server/server.h \
+	server/smb/admit.c \
+	server/smb/connection.c \
+	server/smb/create.c \
+	server/smb/create.h \
+	server/smb/create_args.c \
+	server/smb/credits.c \
+	server/smb/data.c \
+	server/smb/door.c \
+	server/smb/eas.c \
+	server/smb/eas.h \
+	server/smb/facts.c \
+	server/smb/file_info.c \
+	server/smb/holders.c \
+	server/smb/info.h \
+	server/smb/ioctl.c \
+	server/smb/letters.c \
+	server/smb/listing.c \
+	server/smb/lock.c \
+	server/smb/negotiate.c \
+	server/smb/notify.c \
+	server/smb/opens.c \
+	server/smb/pipe.c \
+	server/smb/pipe.h \
+	server/smb/query_info.c \
+	server/smb/reply.c \
+	server/smb/request.c \
+	server/smb/request.h \
+	server/smb/security.c \
+	server/smb/session.c \
+	server/smb/set_info.c \
+	server/smb/smb.h \
+	server/smb/state.h \
+	server/smb/tree.c \
+	server/smb/volume_info.c \
+	server/smb/write_time.c \
 	server/state.c \
 	server/state.h
-server_libserver_la_LIBADD = oplock/liboplock.la vfs/libvfs.la proto/libproto.la \
+server_libserver_la_LIBADD = oplock/liboplock.la vfs/libvfs.la proto/libproto.la proto/smb/libsmb.la \
 	util/libjson.la util/libutil.la $(SQLITE_LIBS) $(INIH_LIBS)
 
 tenured_SOURCES = server/main.c

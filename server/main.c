@@ -1,7 +1,6 @@
 /* tenured: starting, and stopping without losing what clients have not yet written. */
 #include <signal.h>
 #include <stdio.h>
-#include <sys/stat.h>
 
 #include "server/admin/admin.h"
 #include "server/banner.h"
@@ -10,6 +9,7 @@
 #include "server/native/native.h"
 #include "server/options.h"
 #include "server/password.h"
+#include "server/smb/smb.h"
 #include "util/clock.h"
 
 enum {
@@ -21,6 +21,7 @@ static const int handled_signals[] = { SIGTERM, SIGINT, SIGHUP };
 struct daemon {
 	struct server server;
 	struct native *native;
+	struct smb *smb;
 	struct admin *admin;
 	struct event *signals[ARRAY_SIZE(handled_signals)], *stop_timer;
 
@@ -55,10 +56,12 @@ static void go_on_stopping(evutil_socket_t fd, short what, void *argument)
 	if (daemon->phase == RECALLING && recall_is_over(daemon)) {
 		daemon->phase = CLOSING;
 		native_close(daemon->native);
+		smb_close(daemon->smb);
 		admin_close(daemon->admin);
 	}
 	if (daemon->phase == CLOSING && native_is_idle(daemon->native) &&
-	    admin_is_idle(daemon->admin) && files_is_idle(daemon->server.files))
+	    smb_is_idle(daemon->smb) && admin_is_idle(daemon->admin) &&
+	    files_is_idle(daemon->server.files))
 		loop_stop(daemon->server.loops[0]);
 	else
 		timer_set_ms(daemon->stop_timer, STOP_POLL_MS);
@@ -74,6 +77,7 @@ static void on_signal(evutil_socket_t number, short what, void *argument)
 		daemon->phase = RECALLING;
 		daemon->patience_ends_ms = clock_ms() + daemon->server.config->session_lease_ms;
 		native_stop_listening(daemon->native);
+		smb_stop_listening(daemon->smb);
 		files_recall_all(daemon->server.files);
 		timer_set_ms(daemon->stop_timer, 0);
 	} else {
@@ -124,11 +128,11 @@ static bool start(struct daemon *daemon, const struct options *options, struct p
 	if (options->user &&
 	    !accounts_add_for_run(server->accounts, options->user, options->password, problem))
 		return false;
-	if (options->config.smb_port != PORT_OFF || options->config.nfs_port != PORT_OFF)
-		log_warning(
-			"this release has no SMB or NFS door; smb-port and nfs-port do nothing");
+	if (options->config.nfs_port != PORT_OFF)
+		log_warning("this release has no NFS door; nfs-port does nothing");
 	daemon->native = native_open(server, problem);
-	daemon->admin = daemon->native ? admin_open(server, problem) : NULL;
+	daemon->smb = daemon->native ? smb_open(server, problem) : NULL;
+	daemon->admin = daemon->smb ? admin_open(server, problem) : NULL;
 	return daemon->admin && catch_signals(daemon, problem) &&
 	       server_start_loops(server, problem) && greet(server, options->user, problem);
 }
@@ -139,7 +143,6 @@ static enum exit_code serve(const struct options *options)
 	struct problem problem;
 	bool started;
 
-	umask(0); /* clients choose their files' modes */
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
 	started = start(&daemon, options, &problem);
@@ -154,6 +157,7 @@ static enum exit_code serve(const struct options *options)
 	if (daemon.stop_timer)
 		event_free(daemon.stop_timer);
 	admin_free(daemon.admin);
+	smb_free(daemon.smb);
 	native_free(daemon.native);
 	server_close(&daemon.server);
 	return started ? EXIT_DONE : EXIT_FAILED;

@@ -4,9 +4,12 @@
 #include <pwd.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "util/clock.h"
+#include "util/json.h"
+#include "util/log.h"
 #include "util/text.h"
 
 static bool make_threads(struct server *server)
@@ -30,8 +33,11 @@ bool server_open(struct server *server, const struct config *config, struct prob
 {
 	const struct passwd *user = getpwuid(geteuid());
 
-	*server =
-		(struct server){ .config = config, .started = clock_wall(), .port = config->port };
+	*server = (struct server){ .config = config,
+				   .started = clock_wall(),
+				   .port = config->port,
+				   .smb_port = config->smb_port };
+	server->umask = umask(0); /* clients choose their files' modes */
 	text_copy(server->own_user, sizeof(server->own_user), user ? user->pw_name : "owner");
 	if (!state_open(&server->state, config->state, problem))
 		return false;
@@ -53,6 +59,16 @@ bool server_start_loops(struct server *server, struct problem *problem)
 			return problem_set(problem, "cannot start a thread for each of %ju loops",
 					   (uintmax_t)server->config->loops);
 	return true;
+}
+
+void server_report_refusal(struct server *server, const char *address, const char *user,
+			   enum status why)
+{
+	log_info("%s: login of \"%s\" refused: %s", address, user, status_text(why));
+	if (events_wanted(&server->events))
+		events_publish(&server->events, "login-refused",
+			       json_pack("{so ss ss}", "user", json_text(user), "address", address,
+					 "cause", status_name(why)));
 }
 
 void server_stop_threads(struct server *server)

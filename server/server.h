@@ -20,15 +20,20 @@ struct server {
 	struct events events;
 	struct files *files;
 	struct timespec started;
+	unsigned umask; /* the one it was started with, for clients that choose no mode */
 	char own_user[USER_NAME_SIZE];
 
-	int port; /* the native door's, once it listens */
+	int port, smb_port; /* the doors', once they listen */
 	struct fingerprint fingerprint;
 };
 
 /* Everything but the doors. Close it even on failure. */
 bool server_open(struct server *server, const struct config *config, struct problem *problem);
 bool server_start_loops(struct server *server, struct problem *problem);
+
+/* Logs it, and tells those who watch. */
+void server_report_refusal(struct server *server, const char *address, const char *user,
+			   enum status why);
 
 /* Afterwards the calling thread is the only one. */
 void server_stop_threads(struct server *server);

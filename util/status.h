@@ -2,6 +2,8 @@
 #ifndef UTIL_STATUS_H
 #define UTIL_STATUS_H
 
+#include <stdbool.h>
+
 /* The numbers travel in the native protocol and the names appear in scenarios: neither changes. */
 /* clang-format off */
 #define STATUS_TABLE(X) \
@@ -44,13 +46,16 @@
 	X(OVERDUE,             36, "overdue",              ETIMEDOUT,    "a break is overdue") \
 	X(PROTOCOL,            37, "protocol-error",       EPROTO,       "the peer does not speak this protocol") \
 	X(IN_USE,              38, "in-use",               ETXTBSY,      "the server's system is using it") \
+	X(LOCKED,              39, "locked",               EACCES,       "that part of the file is locked") \
+	X(NOT_LOCKED,          40, "not-locked",           ENOLCK,       "no such lock is held") \
+	X(CANNOT_DELETE,       41, "cannot-delete",        EPERM,        "it is marked read-only") \
 	/* The rest never travel. */ \
-	X(DISCONNECTED,        39, "disconnected",         ENOTCONN,     "the connection to the server is lost") \
-	X(UNTRUSTED,           40, "untrusted",            EKEYREJECTED, "the server's certificate is not trusted") \
-	X(CONFLICT,            41, "conflict",             EEXIST,       "unwritten data was kept as a conflict copy") \
-	X(PARKED,              42, "parked",               EAGAIN,       "waiting; run again when woken") \
-	X(WOULD_BLOCK,         43, "would-block",          EAGAIN,       "needs the disk; run again on a worker") \
-	X(RACED,               44, "raced",                EAGAIN,       "a name changed meanwhile; run again")
+	X(DISCONNECTED,        42, "disconnected",         ENOTCONN,     "the connection to the server is lost") \
+	X(UNTRUSTED,           43, "untrusted",            EKEYREJECTED, "the server's certificate is not trusted") \
+	X(CONFLICT,            44, "conflict",             EEXIST,       "unwritten data was kept as a conflict copy") \
+	X(PARKED,              45, "parked",               EAGAIN,       "waiting; run again when woken") \
+	X(WOULD_BLOCK,         46, "would-block",          EAGAIN,       "needs the disk; run again on a worker") \
+	X(RACED,               47, "raced",                EAGAIN,       "a name changed meanwhile; run again")
 /* clang-format on */
 
 enum status {
@@ -58,6 +63,12 @@ enum status {
 	STATUS_TABLE(X)
 #undef X
 };
+
+/* Whether an operation has done nothing yet, and is to run again. */
+static inline bool status_is_unfinished(enum status st)
+{
+	return st == ST_PARKED || st == ST_WOULD_BLOCK || st == ST_RACED;
+}
 
 const char *status_name(enum status st);
 const char *status_text(enum status st);

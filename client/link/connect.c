@@ -145,7 +145,10 @@ static void greet(struct task *task)
 {
 	struct opening *opening = container_of(task, struct opening, greeting.task);
 	struct link *link = opening->greeting.link;
-	const struct stream_options options = { &link_stream_handlers, link, TN_MAX_RECORD, 0 };
+	const struct stream_options options = { .handlers = &link_stream_handlers,
+						.context = link,
+						.largest_record = TN_MAX_RECORD,
+						.most_unsent = 0 };
 
 	link->stream = stream_new(loop_base(link->loop), opening->fd, opening->ssl, &options);
 	if (!link->stream) {

@@ -1,12 +1,15 @@
 noinst_LTLIBRARIES += proto/smb/libsmb.la
 
 proto_smb_libsmb_la_SOURCES = \
+	proto/smb/codes.h \
 	proto/smb/dcerpc.c \
 	proto/smb/dcerpc.h \
 	proto/smb/descriptor.c \
 	proto/smb/descriptor.h \
 	proto/smb/login.c \
 	proto/smb/login.h \
+	proto/smb/message.c \
+	proto/smb/message.h \
 	proto/smb/names.c \
 	proto/smb/names.h \
 	proto/smb/ntlm.c \

@@ -65,12 +65,13 @@ static enum status do_status(struct command *command)
 	for (size_t i = 0; i < config->listen.count; i++)
 		json_array_append_new(addresses, json_text(config->listen.at[i]));
 	/* clang-format off */
-	status = json_pack("{ss si so so so? ss? so so}",
+	status = json_pack("{ss si so so so? so? ss? so so}",
 		"version", PACKAGE_VERSION,
 		"pid", (int)getpid(),
 		"started", json_time(server->started),
 		"listen", addresses,
 		"port", listens ? json_integer(server->port) : NULL,
+		"smb_port", server->smb_port != PORT_OFF ? json_integer(server->smb_port) : NULL,
 		"fingerprint", listens ? server->fingerprint.hex : NULL,
 		"shares", shares,
 		"heap_bytes", heap_bytes());
@@ -89,11 +90,6 @@ static enum status do_opens(struct command *command)
 	if (!command->job.may_block) /* the list may be long */
 		return ST_WOULD_BLOCK;
 	return succeed(command, files_describe_opens(command->server->files));
-}
-
-static bool is_unfinished(enum status st)
-{
-	return st == ST_PARKED || st == ST_WOULD_BLOCK || st == ST_RACED;
 }
 
 static enum status need_call(struct command *command, const char *share)
@@ -126,11 +122,13 @@ static enum status do_break(struct command *command)
 	snprintf(share, sizeof(share), "%.*s", (int)strcspn(path, "/"), path);
 	st = need_call(command, share);
 	if (st == ST_OK)
-		st = files_break(command->call,
-				 &(struct file_name){ NULL, path + strcspn(path, "/"), true },
-				 to_level2 ? CACHE_LEVEL2 : CACHE_NONE, &count);
+		st = files_break(
+			command->call,
+			&(struct file_name){ .path = path + strcspn(path, "/"), .follow = true },
+			to_level2 ? CACHE_LEVEL2 : CACHE_NONE, &count);
 	if (st != ST_OK)
-		return is_unfinished(st) ? st : fail(command, "%s: %s", whole, status_text(st));
+		return status_is_unfinished(st) ? st
+						: fail(command, "%s: %s", whole, status_text(st));
 	return succeed(command, json_pack("{si}", "broken", (int)count));
 }
 
@@ -147,7 +145,7 @@ static enum status do_close(struct command *command)
 	if (st == ST_BAD_HANDLE)
 		return fail(command, "there is no open %ju; opens lists them", (uintmax_t)id);
 	if (st != ST_OK)
-		return is_unfinished(st)
+		return status_is_unfinished(st)
 			       ? st
 			       : fail(command, "open %ju: %s", (uintmax_t)id, status_text(st));
 	return succeed(command, json_pack("{sI}", "closed", (json_int_t)id));

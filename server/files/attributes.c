@@ -33,18 +33,79 @@ enum status files_stat(struct files_call *call, const struct files_target *targe
 	return st;
 }
 
+static unsigned watched_parts(const struct attr_change *change)
+{
+	return (change->set_mode ? WATCH_SECURITY | WATCH_ATTRIBUTES : 0) |
+	       (change->set_dos_attributes ? WATCH_ATTRIBUTES : 0) |
+	       (change->accessed.tv_nsec != UTIME_OMIT ? WATCH_ACCESSED : 0) |
+	       (change->modified.tv_nsec != UTIME_OMIT ? WATCH_MODIFIED : 0) |
+	       (change->set_born ? WATCH_BORN : 0);
+}
+
 enum status files_change(struct files_call *call, const struct files_target *target,
 			 const struct attr_change *change, struct file_attr *after)
 {
 	const uint32_t owner_uses = S_IRUSR | S_IWUSR;
-	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES };
+	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES,
+				   .changes = watched_parts(change) };
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
+	struct attr_change whole = *change;
 
-	if (st == ST_OK && change->set_mode && (change->mode & owner_uses) != owner_uses)
+	if (st == ST_OK)
+		st = windows_complete_change(&subject.file, &whole);
+	if (st == ST_OK && whole.set_mode && (whole.mode & owner_uses) != owner_uses)
 		st = keep_descriptor_if_open(call, subject.intent.id);
 	if (st == ST_OK)
-		st = vfs_change(&subject.file, change);
+		st = vfs_change(&subject.file, &whole);
 	return subject_end(call, &subject, st, after);
+}
+
+enum status files_hold_write_time(struct files_call *call, uint64_t handle_id,
+				  const struct timespec *time)
+{
+	struct subject subject = { 0 };
+	enum status st = subject_find_handle(call, handle_id, &subject);
+
+	if (st == ST_OK) {
+		shard_lock(subject.handle->node->shard);
+		subject.handle->holds_write_time = time != NULL;
+		subject.handle->write_time = time ? *time : (struct timespec){ 0 };
+		shard_unlock(subject.handle->node->shard);
+	}
+	return subject_end(call, &subject, st, NULL);
+}
+
+static bool parent_is_writable(struct files_call *call, struct subject *subject)
+{
+	struct handle *handle = subject->handle;
+
+	if (handle)
+		subject->has_place =
+			link_resolve(call, handle->node, &handle->link, &subject->place) == ST_OK;
+	return subject->has_place && subject->place.name[0] &&
+	       vfs_check_access(&subject->place.parent, VFS_WRITE) == ST_OK;
+}
+
+enum status files_permitted(struct files_call *call, const struct files_target *target,
+			    unsigned *access)
+{
+	struct subject subject = { 0 };
+	enum status st = call_enter(call, target->handle ? NEEDS_WORKER : NEEDS_NOTHING);
+	struct file_attr attr;
+
+	if (st == ST_OK)
+		st = subject_find(call, target, &subject);
+	if (st == ST_OK)
+		st = call_stat(call, &subject.file, &attr);
+	*access =
+		st == ST_OK && vfs_check_access(&subject.file, VFS_READ) == ST_OK ? ACCESS_READ : 0;
+	if (st == ST_OK && call->access.may_write) {
+		if ((S_ISDIR(attr.mode) || !(attr.dos_attributes & DOS_READ_ONLY)) &&
+		    vfs_check_access(&subject.file, VFS_WRITE) == ST_OK)
+			*access |= ACCESS_WRITE;
+		*access |= parent_is_writable(call, &subject) ? ACCESS_DELETE : 0;
+	}
+	return subject_end(call, &subject, st, NULL);
 }
 
 /* For what no holder keeps back, and so needs nothing of the core. */
@@ -64,6 +125,18 @@ enum status files_readlink(struct files_call *call, const struct files_target *t
 
 	if (st == ST_OK)
 		st = vfs_readlink(&subject.file, text);
+	return subject_end(call, &subject, st, NULL);
+}
+
+enum status files_list_streams(struct files_call *call, const struct files_target *target,
+			       void (*take)(void *context, const char *name, uint64_t size),
+			       void *context)
+{
+	struct subject subject = { 0 };
+	enum status st = look_at(call, target, &subject);
+
+	if (st == ST_OK)
+		st = vfs_list_streams(&subject.file, take, context);
 	return subject_end(call, &subject, st, NULL);
 }
 
@@ -104,7 +177,7 @@ enum status files_set_xattr(struct files_call *call, const struct files_target *
 			    const char *name, const void *value, size_t size,
 			    enum xattr_disposition disposition)
 {
-	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES };
+	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES, .changes = WATCH_XATTRS };
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
 
 	if (st == ST_OK)
@@ -115,53 +188,10 @@ enum status files_set_xattr(struct files_call *call, const struct files_target *
 enum status files_remove_xattr(struct files_call *call, const struct files_target *target,
 			       const char *name)
 {
-	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES };
+	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES, .changes = WATCH_XATTRS };
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
 
 	if (st == ST_OK)
 		st = vfs_remove_xattr(&subject.file, name);
-	return subject_end(call, &subject, st, NULL);
-}
-
-struct page {
-	struct files *files;
-	struct files_listing *listing;
-	uint64_t write_backs; /* before any entry was read */
-};
-
-/* A listing waits for nobody. It marks the sizes that only files_stat() can vouch for. */
-static bool take_entry(void *context, const struct dir_entry *entry)
-{
-	const struct page *page = context;
-	struct shard *shard = shard_of(page->files, &entry->attr.id);
-	const struct node *node;
-	bool may_lag;
-
-	shard_lock(shard);
-	node = node_find(shard, &entry->attr.id);
-	may_lag = shard->last_write_back > page->write_backs ||
-		  (node && node_size_may_lag(node, &(struct oplock_key){ 0 }));
-	shard_unlock(shard);
-	return page->listing->take(page->listing->context, entry,
-				   may_lag && S_ISREG(entry->attr.mode));
-}
-
-enum status files_list(struct files_call *call, const struct files_target *directory,
-		       struct files_listing *listing)
-{
-	struct page page = { call->files, listing, atomic_load(&call->files->write_backs) };
-	struct vfs_listing entries = { listing->pattern, listing->cookie, take_entry, &page,
-				       false };
-	struct subject subject = { 0 };
-	enum status st = look_at(call, directory, &subject);
-
-	if (st == ST_OK && !subject.intent.is_directory)
-		st = ST_NOT_DIRECTORY;
-	if (st == ST_OK && subject.handle && !(subject.handle->open.mode.access & ACCESS_READ))
-		st = ST_DENIED;
-	if (st == ST_OK)
-		st = vfs_list(&subject.file, &entries);
-	listing->cookie = entries.cookie;
-	listing->finished = entries.finished;
 	return subject_end(call, &subject, st, NULL);
 }

@@ -1,7 +1,6 @@
 /* A call's way through the core: entering, claiming files, beginning, and leaving. */
 #include <assert.h>
 #include <stdlib.h>
-#include <string.h>
 
 #include "server/files/internal.h"
 
@@ -20,9 +19,38 @@ struct files_call *files_call_new(struct files *files, struct job *job, struct f
 		atomic_fetch_add(&client->calls, 1);
 		atomic_fetch_add(&files->calls, 1);
 	}
-	if (client && key)
-		call->key = (struct oplock_key){ client->info.id, { key[0], key[1] } };
+	if (client)
+		files_call_use_keys(call, 0, key, key);
 	return call;
+}
+
+void files_call_use_keys(struct files_call *call, uint64_t space, const uint64_t key[2],
+			 const uint64_t parent_key[2])
+{
+	const struct oplock_key nobodys = { 0 };
+	uint64_t owner = space ? space : call->client->info.id;
+
+	call->key = key ? (struct oplock_key){ owner, { key[0], key[1] } } : nobodys;
+	call->parent_key = parent_key
+				   ? (struct oplock_key){ owner, { parent_key[0], parent_key[1] } }
+				   : nobodys;
+}
+
+void call_wait_on(struct files_call *call, struct node *node)
+{
+	if (call->waits_on)
+		return;
+	call->waits_on = node;
+	node->references++;
+	list_append(&node->waiters, &call->waiting);
+}
+
+static void stop_waiting(struct files_call *call)
+{
+	shard_lock(call->waits_on->shard);
+	list_remove(&call->waiting);
+	shard_unlock(call->waits_on->shard);
+	node_put(call->waits_on, false);
 }
 
 static void drop_claim(struct files_call *call, struct claim *claim)
@@ -57,20 +85,22 @@ void files_call_free(struct files_call *call)
 		return;
 	call->job->may_block = false;
 	drop_claims(call);
+	if (call->waits_on)
+		stop_waiting(call);
 	if (call->doomed)
 		link_delete_later(call->doomed);
 	free(call->spare_node);
 	free(call);
 }
 
-static struct share *share_in_use(const struct files_call *call)
+struct share *call_share(const struct files_call *call)
 {
 	return call->doomed ? call->doomed->doomed_in : call->access.share;
 }
 
 enum status call_check(const struct files_call *call, enum call_needs needs)
 {
-	const struct share *share = share_in_use(call);
+	const struct share *share = call_share(call);
 
 	if (!share)
 		return ST_NO_SHARE;
@@ -81,7 +111,7 @@ enum status call_check(const struct files_call *call, enum call_needs needs)
 
 enum status call_enter(struct files_call *call, enum call_needs needs)
 {
-	const struct share *share = share_in_use(call);
+	const struct share *share = call_share(call);
 	enum status st = call_check(call, needs);
 
 	if (st != ST_OK)
@@ -109,8 +139,7 @@ enum status call_leave(struct files_call *call, enum status st)
 
 struct gate *gate_of(struct files *files, const struct vfs_place *place)
 {
-	uint64_t code =
-		hash_more(place->parent_id.inode, hash_bytes(place->name, strlen(place->name)));
+	uint64_t code = hash_more(place->parent_id.inode, vfs_name_code(place->name));
 
 	return &files->gates[code % GATE_COUNT];
 }
@@ -118,7 +147,7 @@ struct gate *gate_of(struct files *files, const struct vfs_place *place)
 enum status call_resolve(struct files_call *call, const struct file_name *name,
 			 struct vfs_place *place)
 {
-	const struct share *share = share_in_use(call);
+	const struct share *share = call_share(call);
 	enum status st = vfs_resolve(share->export, name, call->job->may_block, place);
 	struct gate *gate;
 
@@ -163,6 +192,7 @@ static bool is_still_wanted(const struct claim *claim, const struct intent *inte
 
 static enum status add_claim(struct files_call *call, const struct intent *intent)
 {
+	const struct oplock_key *key = intent->handle ? &intent->handle->key : &call->key;
 	struct claim *claim = call->claims;
 
 	while (claim->node)
@@ -170,11 +200,13 @@ static enum status add_claim(struct files_call *call, const struct intent *inten
 	claim->node = node_get(call->files, intent->id, intent->is_directory, &call->spare_node);
 	if (!claim->node)
 		return ST_NO_MEMORY;
+	if (intent->op == OP_CHANGE_ENTRIES)
+		key = &call->parent_key;
 	claim->job = call->job;
 	claim->ticket = (struct oplock_ticket){
 		.file = &claim->node->core,
 		.op = intent->op,
-		.key = intent->handle ? intent->handle->key : call->key,
+		.key = *key,
 		.mode = intent->mode,
 		.write_back_sequence = intent->write_back_sequence,
 		.alone = intent->alone,
@@ -205,6 +237,23 @@ static void each_shard(struct files *files, uint64_t set, void (*action)(struct 
 		action(&files->shards[__builtin_ctzll(set)]);
 }
 
+/* Under the shard's lock. A write-back was allowed when it was made, before any other's lock. */
+static enum status check_intent(struct files_call *call, const struct intent *intent)
+{
+	struct claim *claim = call_find_claim(call, intent->id);
+	const struct handle *handle = intent->handle;
+
+	if (handle && !handle->link)
+		return ST_BAD_HANDLE;
+	if (handle)
+		claim->ticket.in_turn = handle->overwrite_is_pending;
+	if (intent->op != OP_WRITE_BACK &&
+	    locks_bar(&claim->node->core.locks, handle ? handle->id : 0, intent->range,
+		      intent->op != OP_READ))
+		return ST_LOCKED;
+	return ST_OK;
+}
+
 enum status call_begin(struct files_call *call, const struct intent *intents, size_t count)
 {
 	struct oplock_ticket *tickets[MOST_CLAIMS];
@@ -221,15 +270,8 @@ enum status call_begin(struct files_call *call, const struct intent *intents, si
 		shards |= UINT64_C(1) << (call->claims[i].node->shard - call->files->shards);
 	}
 	each_shard(call->files, shards, shard_lock);
-	for (size_t i = 0; i < count; i++) {
-		const struct handle *handle = intents[i].handle;
-
-		if (handle && !handle->link)
-			st = ST_BAD_HANDLE;
-		else if (handle)
-			call_find_claim(call, intents[i].id)->ticket.in_turn =
-				handle->overwrite_is_pending;
-	}
+	for (size_t i = 0; i < count && st == ST_OK; i++)
+		st = check_intent(call, &intents[i]);
 	if (st == ST_OK)
 		st = oplock_begin(tickets, ticket_count);
 	each_shard(call->files, shards, shard_unlock);
@@ -251,8 +293,8 @@ struct chore *chore_new(struct files *files, struct share *share, enum status (*
 
 	if (!chore)
 		return NULL;
-	chore->call = files_call_new(files, &chore->job, NULL, (struct share_access){ share, true },
-				     NULL);
+	chore->call = files_call_new(files, &chore->job, NULL,
+				     (struct share_access){ share, true, share->config }, NULL);
 	if (!chore->call) {
 		free(chore);
 		return NULL;

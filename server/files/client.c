@@ -154,6 +154,16 @@ static void set_lapsed(struct files_client *client, bool lapsed)
 	client->lapsed = lapsed;
 }
 
+void files_client_close(struct files_client *client, uint64_t handle_id)
+{
+	struct handle *handle = handle_get(client, handle_id);
+
+	if (!handle)
+		return;
+	handle_abandon(handle);
+	handle_put(handle, false);
+}
+
 void files_client_close_all(struct files_client *client)
 {
 	for (struct handle *handle = NULL; (handle = next_handle(client, handle));)

@@ -10,6 +10,19 @@ static void link_free_locked(struct link *link)
 	free(link);
 }
 
+/* Clients may share a key, and its notices must go to one that is still there. */
+static void pass_grant_on(struct grant *grant, const struct node *node)
+{
+	list_each(at, &node->handles) {
+		const struct handle *other = container_of(at, struct handle, in_node);
+
+		if (other->open.grant == &grant->core) {
+			grant->client = other->client;
+			return;
+		}
+	}
+}
+
 /* Returns the link if it must now be deleted; it then has a reference to the node. */
 static struct link *close_locked(struct handle *handle)
 {
@@ -29,6 +42,11 @@ static struct link *close_locked(struct handle *handle)
 	handle->link = NULL;
 	if (grant && oplock_detach_if_idle(grant))
 		free(grant_of(grant));
+	else if (grant && (grant->key.client & SHARED_KEY_SPACE))
+		pass_grant_on(grant_of(grant), node);
+	locks_release_all(handle);
+	watch_end(handle);
+	node_wake_waiters(node);
 	if (doomed) {
 		node->references++;
 		return link;
@@ -40,12 +58,19 @@ static struct link *close_locked(struct handle *handle)
 
 static struct link *close_now(struct handle *handle)
 {
+	struct file_id parent;
 	struct link *doomed;
+	bool has_written;
 
 	handle_withdraw(handle);
 	shard_lock(handle->node->shard);
+	has_written = handle->link && handle->has_written;
+	if (has_written)
+		parent = handle->link->parent;
 	doomed = close_locked(handle);
 	shard_unlock(handle->node->shard);
+	if (has_written)
+		break_listing(handle->node->files, &parent, &handle->parent_key);
 	return doomed;
 }
 
@@ -72,7 +97,7 @@ static enum status delete_doomed(struct files_call *call)
 		vfs_release(&place);
 	}
 	st = call_leave(call, st);
-	if (st == ST_PARKED || st == ST_WOULD_BLOCK || st == ST_RACED)
+	if (status_is_unfinished(st))
 		return st;
 	forget_doomed(call->doomed, call->job->may_block);
 	call->doomed = NULL;
@@ -112,8 +137,10 @@ void handle_abandon(struct handle *handle)
 
 enum status handle_close(struct files_call *call, struct handle *handle)
 {
-	if (handle)
+	if (handle) {
+		call->parent_key = handle->parent_key;
 		call->doomed = close_now(handle);
+	}
 	return call->doomed ? delete_doomed(call) : ST_OK;
 }
 
@@ -135,6 +162,19 @@ bool handle_close_unless_trusted(struct files_call *call, struct handle *handle)
 	return !trusted;
 }
 
+/* Others' cached handles would keep the name delete-pending, and so out of use, for a long time. */
+static enum status clear_way_to_delete(struct files_call *call, struct handle *handle)
+{
+	const struct intent intent = { .id = &handle->node->id, .op = OP_UNLINK, .handle = handle };
+	bool is_needed;
+
+	shard_lock(handle->node->shard);
+	is_needed =
+		handle->link && handle->open.delete_on_close && handle->node->core.handle_holders;
+	shard_unlock(handle->node->shard);
+	return call_leave(call, is_needed ? call_begin(call, &intent, 1) : ST_OK);
+}
+
 enum status files_close(struct files_call *call, uint64_t id)
 {
 	struct handle *handle;
@@ -144,8 +184,10 @@ enum status files_close(struct files_call *call, uint64_t id)
 		return handle_close(call, NULL);
 	handle = handle_get(call->client, id);
 	if (!handle)
-		return ST_BAD_HANDLE;
-	st = handle_close(call, handle);
+		return call_leave(call, ST_BAD_HANDLE);
+	st = clear_way_to_delete(call, handle);
+	if (st != ST_PARKED)
+		st = handle_close(call, handle);
 	handle_put(handle, call->job->may_block);
 	return st;
 }
@@ -203,8 +245,10 @@ enum status files_set_delete_pending(struct files_call *call, uint64_t id, bool 
 		st = id ? subject_find(call, &(struct files_target){ id, { 0 } }, &subject)
 			: ST_BAD_HANDLE;
 	handle = subject.handle;
-	if (st == ST_OK && !(handle->open.mode.access & ACCESS_DELETE))
+	if (st == ST_OK && !handle_may_delete(handle))
 		st = ST_DENIED;
+	if (st == ST_OK && pending && call_is_for_windows(call))
+		st = windows_check_deletable(&subject.file);
 	if (st == ST_OK && pending && subject.intent.is_directory)
 		st = vfs_check_empty(&subject.file);
 	if (st == ST_OK)
@@ -214,8 +258,29 @@ enum status files_set_delete_pending(struct files_call *call, uint64_t id, bool 
 		if (handle->link) {
 			handle->link->core.delete_pending = pending;
 			handle->link->doomed_in = handle->share;
+			node_wake_waiters(handle->node);
 		}
 		shard_unlock(handle->node->shard);
+	}
+	return subject_end(call, &subject, st, NULL);
+}
+
+enum status files_unlink_handle(struct files_call *call, uint64_t handle_id)
+{
+	struct subject subject = { 0 };
+	enum status st = call_enter(call, NEEDS_BOTH);
+
+	if (st == ST_OK)
+		st = subject_find_handle(call, handle_id, &subject);
+	if (st == ST_OK && subject.handle->is_through_link)
+		st = ST_DENIED;
+	if (st == ST_OK)
+		st = link_resolve(call, subject.handle->node, &subject.handle->link,
+				  &subject.place);
+	subject.has_place = st == ST_OK;
+	if (st == ST_OK) {
+		call->key = subject.handle->key;
+		st = remove_place(call, &subject.place, (struct share_mode){ 0 });
 	}
 	return subject_end(call, &subject, st, NULL);
 }

@@ -1,12 +1,16 @@
 /* Reading, writing, sizing, copying and flushing. */
+#include <sys/stat.h>
+
 #include "server/files/internal.h"
 
 #define LARGEST_COPY (64 * MIB)
+#define DATA_CHANGES (WATCH_SIZE | WATCH_MODIFIED)
 
 enum status files_read(struct files_call *call, const struct files_target *target, uint64_t offset,
 		       void *data, size_t *size)
 {
-	struct subject subject = { .access = ACCESS_READ, .intent.op = OP_READ };
+	struct subject subject = { .access = ACCESS_READ,
+				   .intent = { .op = OP_READ, .range = { offset, *size } } };
 	enum status st = subject_begin(call, NEEDS_NOTHING, target, &subject);
 
 	if (st == ST_OK)
@@ -22,12 +26,47 @@ static enum status check_version(const struct vfs_object *file, uint64_t version
 	return st == ST_OK && now.version != version ? ST_CHANGED : st;
 }
 
+static enum status end_change(struct files_call *call, struct subject *subject, enum status st,
+			      struct file_attr *after)
+{
+	struct attr_change restore = { .accessed.tv_nsec = UTIME_OMIT,
+				       .modified.tv_nsec = UTIME_OMIT };
+	const struct handle *handle = subject->handle;
+
+	if (st == ST_OK && handle && call_is_for_windows(call)) {
+		shard_lock(handle->node->shard);
+		if (handle->holds_write_time)
+			restore.modified = handle->write_time;
+		shard_unlock(handle->node->shard);
+		vfs_change(&subject->file,
+			   &restore); /* the data is written whatever becomes of this */
+	}
+	return subject_end(call, subject, st, after);
+}
+
+/* Where an append lands is not known until it has begun. */
+static enum status append(struct files_call *call, struct subject *subject, struct write_args *args)
+{
+	struct node *node = call_find_claim(call, subject->intent.id)->node;
+	struct file_attr now;
+	enum status st = vfs_stat(&subject->file, true, &now);
+
+	shard_lock(node->shard);
+	if (st == ST_OK && locks_bar(&node->core.locks, subject->handle ? subject->handle->id : 0,
+				     (struct byte_range){ now.size, args->size }, true))
+		st = ST_LOCKED;
+	shard_unlock(node->shard);
+	return st == ST_OK ? vfs_append(&subject->file, args->data, args->size, &args->offset) : st;
+}
+
 enum status files_write(struct files_call *call, const struct files_target *target,
 			struct write_args *args, struct file_attr *after)
 {
 	struct subject subject = {
 		.access = ACCESS_WRITE,
 		.intent.op = args->write_back_sequence ? OP_WRITE_BACK : OP_WRITE,
+		.changes = DATA_CHANGES,
+		.intent.range = { args->offset, args->append ? 0 : args->size },
 		.intent.alone = args->append || args->if_version,
 		.intent.write_back_sequence = args->write_back_sequence,
 	};
@@ -36,17 +75,22 @@ enum status files_write(struct files_call *call, const struct files_target *targ
 	if (st == ST_OK && args->if_version)
 		st = check_version(&subject.file, args->if_version);
 	if (st == ST_OK && args->append)
-		st = vfs_append(&subject.file, args->data, args->size, &args->offset);
+		st = append(call, &subject, args);
 	else if (st == ST_OK)
 		st = vfs_write(&subject.file, args->offset, args->data, args->size);
-	return subject_end(call, &subject, st, after);
+	return end_change(call, &subject, st, after);
 }
 
 enum status files_change_space(struct files_call *call, const struct files_target *target,
 			       enum space_change change, struct extent extent,
 			       struct file_attr *after)
 {
-	struct subject subject = { .access = ACCESS_WRITE, .intent.op = OP_WRITE };
+	struct subject subject = {
+		.access = ACCESS_WRITE,
+		.changes = DATA_CHANGES,
+		.intent = { .op = OP_WRITE,
+			    .range = { extent.offset, change == SPACE_PUNCH ? extent.length : 0 } },
+	};
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
 
 	if (st == ST_OK && change == SPACE_RESIZE)
@@ -55,7 +99,7 @@ enum status files_change_space(struct files_call *call, const struct files_targe
 		st = vfs_punch(&subject.file, extent);
 	else if (st == ST_OK)
 		st = vfs_allocate(&subject.file, extent, change == SPACE_RESERVE);
-	return subject_end(call, &subject, st, after);
+	return end_change(call, &subject, st, after);
 }
 
 /* The kernel reports a failed write-out once for the shared descriptor; every handle must hear. */
@@ -137,8 +181,13 @@ enum status files_copy(struct files_call *call, const struct files_target *from,
 		       struct extent *source, const struct files_target *to, uint64_t to_offset,
 		       struct file_attr *after)
 {
-	struct subject reading = { .access = ACCESS_READ, .intent.op = OP_READ };
-	struct subject writing = { .access = ACCESS_WRITE, .intent.op = OP_WRITE };
+	uint64_t length = MIN(source->length, LARGEST_COPY);
+	struct subject reading = { .access = ACCESS_READ,
+				   .intent = { .op = OP_READ,
+					       .range = { source->offset, length } } };
+	struct subject writing = { .access = ACCESS_WRITE,
+				   .changes = DATA_CHANGES,
+				   .intent = { .op = OP_WRITE, .range = { to_offset, length } } };
 	enum status st = call_enter(call, NEEDS_BOTH);
 
 	if (st == ST_OK)
@@ -148,10 +197,10 @@ enum status files_copy(struct files_call *call, const struct files_target *from,
 	if (st == ST_OK)
 		st = call_begin(call, (struct intent[]){ writing.intent, reading.intent }, 2);
 	if (st == ST_OK) {
-		source->length = MIN(source->length, LARGEST_COPY);
+		source->length = length;
 		st = vfs_copy(&reading.file, source, &writing.file, to_offset);
 	}
-	st = subject_end(call, &writing, st, after);
+	st = end_change(call, &writing, st, after);
 	subject_release(call, &reading);
 	return st;
 }

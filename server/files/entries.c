@@ -4,11 +4,12 @@
 #include "server/files/internal.h"
 #include "util/text.h"
 
+/* A stream's parent is its file, which is open. */
 struct intent intent_for_parent(const struct vfs_place *place)
 {
 	return (struct intent){ .id = &place->parent_id,
-				.is_directory = true,
-				.op = OP_CHANGE_ENTRIES };
+				.is_directory = !place->is_stream,
+				.op = place->is_stream ? OP_SET_ATTRIBUTES : OP_CHANGE_ENTRIES };
 }
 
 /* Alone, so that between the check of the name and its change no other call can move it. */
@@ -81,6 +82,8 @@ static enum status make(struct files_call *call, const struct file_name *name, u
 	st = begin_new_entry(call, &place, NULL);
 	if (st == ST_OK)
 		st = link_text ? vfs_symlink(&place, link_text) : vfs_mkdir(&place, mode);
+	if (st == ST_OK)
+		note_entry(call, &place, CHANGE_ADDED);
 	*made = place.attr;
 	vfs_release(&place);
 	return call_leave(call, st);
@@ -116,6 +119,8 @@ enum status files_link(struct files_call *call, const struct files_target *exist
 	st = begin_new_entry(call, &place, &subject.intent);
 	if (st == ST_OK)
 		st = vfs_link(&subject.file, &place);
+	if (st == ST_OK)
+		note_entry(call, &place, CHANGE_ADDED);
 	vfs_release(&place);
 	return subject_end(call, &subject, st, NULL);
 }
@@ -125,6 +130,7 @@ enum status link_resolve(struct files_call *call, struct node *node, struct link
 {
 	char leaf[NAME_MAX + 1];
 	struct file_id parent;
+	struct file_name name = { .base = &parent, .path = leaf };
 	enum status st = ST_STALE;
 	uint64_t moves = 0;
 
@@ -134,10 +140,12 @@ enum status link_resolve(struct files_call *call, struct node *node, struct link
 		parent = (*link)->parent;
 		moves = (*link)->moves;
 		text_copy(leaf, sizeof(leaf), (*link)->name);
+		if ((*link)->is_stream)
+			name = (struct file_name){ .base = &parent, .path = "", .stream = leaf };
 	}
 	shard_unlock(node->shard);
 	if (st == ST_OK)
-		st = call_resolve(call, &(struct file_name){ &parent, leaf, false }, place);
+		st = call_resolve(call, &name, place);
 	if (st != ST_OK || (place->exists && file_id_equal(&place->attr.id, &node->id)))
 		return st;
 	vfs_release(place);
@@ -170,6 +178,7 @@ void note_name_gone(struct files_call *call, const struct vfs_place *place)
 	link = node_find_link(node, &place->parent_id, place->name);
 	if (link)
 		link->gone = true;
+	node_wake_waiters(node);
 	shard_unlock(node->shard);
 	atomic_fetch_add(&call->files->name_changes, 1);
 }
@@ -187,9 +196,11 @@ enum status remove_place(struct files_call *call, const struct vfs_place *place,
 		st = keep_descriptor_if_open(call, &place->attr.id);
 	if (st == ST_OK)
 		st = vfs_remove(place);
-	if (st == ST_OK)
-		note_name_gone(call, place);
-	return st;
+	if (st != ST_OK)
+		return st;
+	note_name_gone(call, place);
+	note_entry(call, place, CHANGE_REMOVED);
+	return ST_OK;
 }
 
 enum status files_remove(struct files_call *call, const struct file_name *name, enum file_kind kind)

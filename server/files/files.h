@@ -37,10 +37,13 @@ struct caller {
 	bool has_all_shares;
 };
 
+#define GUEST_CALLER ((struct caller){ .user = "(guest)", .is_guest = true })
+
 struct files_notice {
 	struct oplock_notice what;
 	struct file_id file;
 	uint64_t key[2];
+	uint64_t key_space; /* as in files_call_use_keys() */
 };
 
 /* A door's session. Its callbacks come from any thread, under locks: they may only post. */
@@ -48,15 +51,20 @@ struct client_info {
 	uint64_t id; /* set by files_client_new() */
 	struct caller caller;
 	const char *door;
+	bool windows_rules; /* DOS attributes are shown and obeyed, and open files prevent renames
+			     */
 	char address[64];
 	struct loop *loop;
-	void *context; /* outlives the client */
+	void *context;	  /* outlives the client */
+	uint64_t door_id; /* the door's own name for it */
 	void (*notify)(const struct client_info *client, const struct files_notice *notice);
 	void (*dismiss)(const struct client_info *client);
 };
 
 struct files_client *files_client_new(struct files *files, struct client_info *info);
 
+/* These close without waiting; a pending delete follows soon after. */
+void files_client_close(struct files_client *client, uint64_t handle_id);
 void files_client_close_all(struct files_client *client);
 
 /* Closes its handles and frees it. It must have no call left. */
@@ -78,6 +86,7 @@ bool files_client_trusts_cache(struct files_client *client);
 struct share_access {
 	struct share *share;
 	bool may_write;
+	const struct share_config *config;
 };
 
 /* Share names are compared without regard to case. */
@@ -89,9 +98,19 @@ const char *files_share_name(struct files *files, size_t index);
 
 /* Calls */
 
+#define SHARED_KEY_SPACE (UINT64_C(1) << 63) /* no client's id has it */
+
 /* One request's context. With `key` NULL, it breaks even its own client's grants. */
 struct files_call *files_call_new(struct files *files, struct job *job, struct files_client *client,
 				  struct share_access access, const uint64_t key[2]);
+
+/*
+ * Clients that name the same `space`, which has SHARED_KEY_SPACE set, share keys; 0 is the client's
+ * own. A change under `parent_key` does not break that key's grant on the directory. Either key may
+ * be NULL.
+ */
+void files_call_use_keys(struct files_call *call, uint64_t space, const uint64_t key[2],
+			 const uint64_t parent_key[2]);
 void files_call_free(struct files_call *call);
 
 /* An open handle, which brings its own key; or with `handle` 0, a name. */
@@ -124,6 +143,15 @@ enum open_action {
 	ACTION_SUPERSEDED
 };
 
+/* What an open with no access may still do. It decides whose oplocks break. */
+enum open_reach {
+	REACH_ATTRIBUTES,
+	REACH_SECURITY,
+	REACH_FURTHER
+};
+
+/* Under Windows' rules, a link that cannot be followed is opened itself, as is one to be deleted.
+ */
 struct open_args {
 	struct file_name name;
 	unsigned access, share;
@@ -132,9 +160,13 @@ struct open_args {
 	uint32_t mode;	 /* for a new file */
 	unsigned rights; /* any but none needs a key */
 	enum holder_kind holder;
+	bool not_on_directory; /* ask for no rights if it turns out to be one */
 	bool complete_if_oplocked;
 	bool delete_on_close;
 	bool temporary; /* deleted on close, unless it has been renamed */
+	enum open_reach reach;
+	uint32_t dos_attributes;       /* for a new or overwritten file, under Windows' rules */
+	const struct file_id *must_be; /* if set, any other file is ST_INVALID */
 };
 
 struct open_result {
@@ -157,6 +189,30 @@ enum status files_open(struct files_call *call, const struct open_args *args,
 enum status files_close(struct files_call *call, uint64_t handle_id);
 
 enum status files_set_delete_pending(struct files_call *call, uint64_t handle_id, bool pending);
+
+/* Removes the handle's name at once, whatever its access; the caller checks that. */
+enum status files_unlink_handle(struct files_call *call, uint64_t handle_id);
+
+struct handle_facts {
+	char path[PATH_MAX]; /* as last seen; for a stream, its file's */
+	char stream[NAME_MAX + 1];
+	bool delete_pending;
+};
+
+enum status files_describe_handle(struct files_call *call, uint64_t handle_id,
+				  struct handle_facts *facts);
+
+/* Byte-range locks. A read or a write that they bar is ST_LOCKED. */
+
+struct lock_args {
+	struct byte_range range;
+	bool exclusive;
+};
+
+/* Takes all or none. A range that wraps is ST_RANGE. */
+enum status files_lock(struct files_call *call, uint64_t handle_id, const struct lock_args *locks,
+		       size_t count, bool waits);
+enum status files_unlock(struct files_call *call, uint64_t handle_id, struct byte_range range);
 
 /* Breaks */
 
@@ -217,6 +273,17 @@ enum status files_stat(struct files_call *call, const struct files_target *targe
 		       struct file_attr *attr);
 enum status files_change(struct files_call *call, const struct files_target *target,
 			 const struct attr_change *change, struct file_attr *after);
+
+/* While it is held, writes through the handle leave the time of modification at `time`. */
+enum status files_hold_write_time(struct files_call *call, uint64_t handle_id,
+				  const struct timespec *time);
+
+/* The ACCESS_ bits that an open would be allowed. */
+enum status files_permitted(struct files_call *call, const struct files_target *target,
+			    unsigned *access);
+enum status files_list_streams(struct files_call *call, const struct files_target *target,
+			       void (*take)(void *context, const char *name, uint64_t size),
+			       void *context);
 enum status files_readlink(struct files_call *call, const struct files_target *target,
 			   char text[PATH_MAX]);
 enum status files_space(struct files_call *call, const struct files_target *target,
@@ -240,11 +307,53 @@ struct files_listing {
 	bool (*take)(void *context, const struct dir_entry *entry, bool size_may_lag);
 	void *context;
 	bool finished;
+	const char *only; /* if set, just this name, in any case and without reading the rest */
+	bool (*wants)(void *context, const char *name); /* as well as the pattern; may be NULL */
 };
 
 /* One page. It may be empty without being the last. */
 enum status files_list(struct files_call *call, const struct files_target *directory,
 		       struct files_listing *listing);
+
+/* The numbers of both are those of [MS-SMB2] 2.2.35 and [MS-FSCC] 2.7.1. */
+enum {
+	WATCH_FILE_NAME = 0x1,
+	WATCH_DIRECTORY_NAME = 0x2,
+	WATCH_ATTRIBUTES = 0x4,
+	WATCH_SIZE = 0x8,
+	WATCH_MODIFIED = 0x10,
+	WATCH_ACCESSED = 0x20,
+	WATCH_BORN = 0x40,
+	WATCH_XATTRS = 0x80,
+	WATCH_SECURITY = 0x100,
+	WATCH_STREAM_NAME = 0x200,
+	WATCH_STREAM_SIZE = 0x400,
+	WATCH_STREAM_WRITE = 0x800,
+};
+
+enum change_action {
+	CHANGE_ADDED = 1,
+	CHANGE_REMOVED,
+	CHANGE_MODIFIED,
+	CHANGE_RENAMED_FROM,
+	CHANGE_RENAMED_TO
+};
+
+struct watch_args {
+	unsigned filter;
+	bool recursive;
+	size_t most_bytes;
+};
+
+struct changes {
+	char *list; /* for free(); each is a byte for its action, and a path below the directory */
+	size_t size;
+	bool overflowed; /* there were too many, and the list is empty */
+};
+
+/* Waits for changes since the handle's last call. Its first call's arguments stay in force. */
+enum status files_watch(struct files_call *call, uint64_t handle_id, const struct watch_args *args,
+			struct changes *changes);
 
 enum status files_mkdir(struct files_call *call, const struct file_name *name, uint32_t mode,
 			struct file_attr *made);

@@ -1,25 +1,59 @@
 #include "server/files/inspect.h"
 
 #include <stdio.h>
+#include <string.h>
 
 #include "server/files/internal.h"
 #include "util/json.h"
 
-static json_t *describe_path(const struct share *share, const struct file_id *id, const char *leaf)
+static void find_path(const struct share *share, const struct file_id *id, const char *leaf,
+		      char separator, char path[PATH_MAX])
 {
-	char directory[PATH_MAX], path[PATH_MAX + NAME_MAX + 2];
+	size_t length;
 
-	if (!vfs_last_path(share->export, id, directory))
-		snprintf(directory, sizeof(directory), "?");
-	snprintf(path, sizeof(path), "%s%s%s", directory, *directory && *leaf ? "/" : "", leaf);
+	if (!vfs_last_path(share->export, id, path))
+		snprintf(path, PATH_MAX, "?");
+	length = strlen(path);
+	snprintf(path + length, PATH_MAX - length, "%.*s%s", *leaf && (length || separator != '/'),
+		 &separator, leaf);
+}
+
+static json_t *describe_path(const struct share *share, const struct file_id *id,
+			     const struct link *link)
+{
+	char path[PATH_MAX];
+
+	find_path(share, id, link ? link->name : "", link && link->is_stream ? ':' : '/', path);
 	return json_text(path);
+}
+
+enum status files_describe_handle(struct files_call *call, uint64_t handle_id,
+				  struct handle_facts *facts)
+{
+	struct subject subject = { 0 };
+	enum status st = subject_find_handle(call, handle_id, &subject);
+	const struct link *link;
+
+	if (st != ST_OK)
+		return subject_end(call, &subject, st, NULL);
+	shard_lock(subject.handle->node->shard);
+	link = subject.handle->link;
+	if (link) {
+		find_path(subject.handle->share, &link->parent, link->is_stream ? "" : link->name,
+			  '/', facts->path);
+		snprintf(facts->stream, sizeof(facts->stream), "%s",
+			 link->is_stream ? link->name : "");
+		facts->delete_pending = link->core.delete_pending || link->gone;
+	}
+	shard_unlock(subject.handle->node->shard);
+	return subject_end(call, &subject, link ? ST_OK : ST_BAD_HANDLE, NULL);
 }
 
 static const char *letters(unsigned access, const char *if_none)
 {
 	static const char *const names[] = { NULL, "r", "w", "rw", "d", "rd", "wd", "rwd" };
 
-	return access ? names[access] : if_none;
+	return access & ACCESS_ALL ? names[access & ACCESS_ALL] : if_none;
 }
 
 json_t *describe_handle(const struct handle *handle)
@@ -34,7 +68,7 @@ json_t *describe_handle(const struct handle *handle)
 		"client", (json_int_t)handle->client->info.id,
 		"user", json_text(handle->client->info.caller.user),
 		"share", json_text(handle->share->config->name),
-		"path", describe_path(handle->share, &link->parent, link->name),
+		"path", describe_path(handle->share, &link->parent, link),
 		"access", letters(handle->open.mode.access, "attr"),
 		"sharing", letters(handle->open.mode.share, "none"),
 		"oplock", rights_name(grant ? grant->held : CACHE_NONE),
@@ -51,7 +85,7 @@ json_t *describe_grant(const struct grant *grant)
 		"client", (json_int_t)grant->client->info.id,
 		"user", json_text(grant->client->info.caller.user),
 		"share", json_text(grant->share->config->name),
-		"path", describe_path(grant->share, &node_of(grant->core.file)->id, ""));
+		"path", describe_path(grant->share, &node_of(grant->core.file)->id, NULL));
 	/* clang-format on */
 }
 

@@ -60,7 +60,7 @@ struct files {
 
 	atomic_bool stopping;
 	atomic_uint busy; /* clients, and background work */
-	atomic_uint lapsed_clients;
+	atomic_uint lapsed_clients, watches;
 	atomic_uint directory_renames; /* under way */
 	atomic_uint_fast64_t directory_renames_done, name_changes, write_backs;
 	atomic_uint_fast64_t last_client_id, last_handle_id;
@@ -75,7 +75,8 @@ struct node {
 	unsigned references;
 	struct oplock_file core;
 	struct vfs_file file;
-	struct list handles, links;
+	struct list handles, links, watches;
+	struct list waiters;   /* calls that wait for a lock or a change */
 	struct held_size held; /* the writer's last answer */
 	unsigned flush_failures;
 	enum status flush_failure;
@@ -91,6 +92,7 @@ struct link {
 	struct file_id parent;
 	char name[NAME_MAX + 1];
 	bool gone;		       /* unlinked or replaced */
+	bool is_stream;		       /* `parent` is then its file */
 	uint64_t moves, moves_flushed; /* its making counts as one */
 	struct share *doomed_in;       /* the share, and so the account, that deletes it */
 	struct list in_node;
@@ -107,7 +109,9 @@ struct handle {
 	struct files_client *client;
 	struct share *share;
 	struct node *node;
-	struct oplock_key key;
+	struct oplock_key key, parent_key;
+	bool is_stream, is_through_link; /* the latter may not delete or rename what it reached */
+	struct file_id stream_of;
 
 	/* Under the client's lock. */
 	unsigned references;
@@ -119,7 +123,11 @@ struct handle {
 	struct oplock_open open;
 	struct link *link; /* NULL once closed */
 	bool name_is_covered, renamed, temporary, overwrite_is_pending;
+	bool has_written, holds_write_time;
+	struct timespec write_time;
 	unsigned flush_failures_seen;
+	struct list locks;
+	struct watch *watch;
 	struct list in_node;
 };
 
@@ -129,6 +137,7 @@ struct files_client {
 	struct timespec since;
 	struct list in_files;
 	atomic_uint_fast64_t calls;
+	atomic_size_t locks, watched_bytes;
 
 	pthread_mutex_t lock;
 	unsigned references;
@@ -148,6 +157,7 @@ struct intent {
 	const struct handle *handle; /* through which; else `mode` is checked against share modes */
 	struct share_mode mode;
 	bool alone;
+	struct byte_range range; /* that is read or written, which locks may bar */
 	uint64_t write_back_sequence;
 };
 
@@ -162,8 +172,10 @@ struct files_call {
 	struct job *job;
 	struct files_client *client;
 	struct share_access access;
-	struct oplock_key key;
+	struct oplock_key key, parent_key;
 
+	struct node *waits_on;
+	struct list waiting;
 	struct claim claims[MOST_CLAIMS];
 	struct node *spare_node;
 	struct link *doomed; /* a close has yet to delete it, and cannot be cancelled */
@@ -185,7 +197,9 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 		      struct node **spare);
 void node_put(struct node *node, bool may_block);
 
-/* These two, under the shard's lock. */
+/* These, under the shard's lock. A listing may not know a file's generation. */
+struct node *node_find_writer(struct shard *shard, const struct file_id *id);
+void node_wake_waiters(struct node *node);
 struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name);
 bool node_size_may_lag(const struct node *node, const struct oplock_key *asker);
 
@@ -201,6 +215,16 @@ enum call_needs {
 	NEEDS_WRITE = 2, /* the right to change the share */
 	NEEDS_BOTH = NEEDS_WORKER | NEEDS_WRITE,
 };
+
+struct share *call_share(const struct files_call *call);
+
+static inline bool call_is_for_windows(const struct files_call *call)
+{
+	return call->client && call->client->info.windows_rules;
+}
+
+/* Under the shard's lock. The call is woken with the node's other waiters, until it ends. */
+void call_wait_on(struct files_call *call, struct node *node);
 
 enum status call_check(const struct files_call *call, enum call_needs needs);
 
@@ -239,7 +263,8 @@ void chore_free(struct chore *chore);
 struct subject {
 	/* Set by the caller. */
 	unsigned access;      /* that a handle must have, or that a name is opened with */
-	struct intent intent; /* its `op`, `alone` and `write_back_sequence` */
+	struct intent intent; /* its `op`, `alone`, `range` and `write_back_sequence` */
+	unsigned changes;     /* WATCH_ bits, for those who watch its directory */
 
 	struct vfs_object file;
 	struct handle *handle;
@@ -251,6 +276,9 @@ struct subject {
 /* Whatever they return, subject_release() or subject_end() follows. */
 enum status subject_find(struct files_call *call, const struct files_target *target,
 			 struct subject *subject);
+
+/* For what needs neither the disk nor entering. */
+enum status subject_find_handle(struct files_call *call, uint64_t id, struct subject *subject);
 void subject_release(struct files_call *call, struct subject *subject);
 
 /* The same, with entering, beginning and leaving. `after` may be NULL. */
@@ -316,6 +344,42 @@ enum status link_resolve(struct files_call *call, struct node *node, struct link
 
 bool name_is_delete_pending(struct files *files, const struct vfs_place *place);
 
+/* locks.c; under the shard's lock */
+
+void locks_release_all(struct handle *handle);
+
+/* watch.c; under no lock, but for watch_end(), which is under the shard's */
+
+struct change {
+	const struct file_id *parent;
+	const char *name, *new_name; /* the second, for a rename within the directory */
+	enum change_action action;
+	unsigned filter;
+};
+
+void watches_tell(struct files *files, const struct share *share, const struct change *change);
+void note_entry(struct files_call *call, const struct vfs_place *place, enum change_action action);
+void note_rename(struct files_call *call, const struct vfs_place *from, const struct vfs_place *to);
+void note_modified(struct files_call *call, const struct subject *subject, unsigned filter);
+void break_listing(struct files *files, const struct file_id *directory,
+		   const struct oplock_key *key);
+void watch_end(struct handle *handle);
+
+/* windows.c */
+
+/* With Windows' attributes, for a caller under its rules. */
+enum status call_stat(const struct files_call *call, const struct vfs_object *file,
+		      struct file_attr *attr);
+void windows_show_mode(struct file_attr *attr);
+enum status windows_check_deletable(const struct vfs_object *file);
+enum status windows_check_open(const struct vfs_place *place, const struct open_args *args,
+			       bool overwrites);
+enum status windows_start_afresh(const struct vfs_object *file, uint32_t dos_attributes,
+				 bool is_directory, bool is_new);
+enum status windows_complete_change(const struct vfs_object *file, struct attr_change *change);
+enum status windows_check_rename(struct files_call *call, const struct vfs_place *from,
+				 const struct vfs_place *to);
+
 /* breaks.c */
 
 void breaks_notify(struct oplock_grant *core, const struct oplock_notice *what, const char *cause);
@@ -334,6 +398,11 @@ bool share_hides(const struct share *share, const struct vfs_place *place);
 json_t *describe_handle(const struct handle *handle);
 json_t *describe_grant(const struct grant *grant);
 json_t *describe_client(const struct files_client *client);
+
+static inline bool handle_may_delete(const struct handle *handle)
+{
+	return (handle->open.mode.access & ACCESS_DELETE) && !handle->is_through_link;
+}
 
 static inline struct grant *grant_of(struct oplock_grant *core)
 {

@@ -5,9 +5,14 @@
 #include "server/files/internal.h"
 #include "util/clock.h"
 
+static uint64_t inode_code(const struct file_id *id)
+{
+	return hash_more(id->filesystem, id->inode);
+}
+
 struct shard *shard_of(struct files *files, const struct file_id *id)
 {
-	return &files->shards[file_id_code(id) >> (64 - SHARD_BITS)];
+	return &files->shards[inode_code(id) >> (64 - SHARD_BITS)];
 }
 
 void shard_lock(struct shard *shard)
@@ -23,13 +28,31 @@ void shard_unlock(struct shard *shard)
 
 struct node *node_find(struct shard *shard, const struct file_id *id)
 {
-	hash_each_match(at, &shard->by_id, file_id_code(id)) {
+	hash_each_match(at, &shard->by_id, inode_code(id)) {
 		struct node *node = container_of(at, struct node, by_id);
 
 		if (file_id_equal(&node->id, id))
 			return node;
 	}
 	return NULL;
+}
+
+struct node *node_find_writer(struct shard *shard, const struct file_id *id)
+{
+	hash_each_match(at, &shard->by_id, inode_code(id)) {
+		struct node *node = container_of(at, struct node, by_id);
+
+		if (node->id.inode == id->inode &&
+		    node_size_may_lag(node, &(struct oplock_key){ 0 }))
+			return node;
+	}
+	return NULL;
+}
+
+void node_wake_waiters(struct node *node)
+{
+	list_each(at, &node->waiters)
+		job_wake(container_of(at, struct files_call, waiting)->job);
 }
 
 struct node *node_get(struct files *files, const struct file_id *id, bool is_directory,
@@ -53,7 +76,9 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 	vfs_file_init(&node->file, files->vfs, id);
 	list_init(&node->handles);
 	list_init(&node->links);
-	hash_insert(&shard->by_id, &node->by_id, file_id_code(id));
+	list_init(&node->watches);
+	list_init(&node->waiters);
+	hash_insert(&shard->by_id, &node->by_id, inode_code(id));
 	list_append(&shard->nodes, &node->in_shard);
 out:
 	shard_unlock(shard);

@@ -20,11 +20,11 @@ static const struct {
 
 struct opening {
 	struct files_call *call;
-	const struct open_args *args;
+	struct open_args *args;
 	struct open_result *result;
 	uint64_t name_changes, directory_renames_done; /* before the name was looked up */
 	struct vfs_place place;
-	bool created, overwrites;
+	bool created, overwrites, is_through_link;
 	struct claim *claim;
 
 	/* Allocated first, so that nothing fails between creating a file and recording its open. */
@@ -35,7 +35,9 @@ struct opening {
 
 static enum status check_args(const struct files_call *call, const struct open_args *args)
 {
-	if ((args->access | args->share) & ~(unsigned)ACCESS_ALL)
+	if (args->share > ACCESS_ALL ||
+	    (args->access > ACCESS_ALL &&
+	     !(call_is_for_windows(call) && args->access == ACCESS_HOLDS)))
 		return ST_INVALID;
 	if (args->rights && !call->key.client)
 		return ST_INVALID;
@@ -76,15 +78,29 @@ static enum status check_existing(struct opening *opening)
 	if (!dispositions[args->disposition].opens_existing)
 		return name_is_delete_pending(opening->call->files, place) ? ST_DELETE_PENDING
 									   : ST_EXISTS;
+	if (args->must_be && !file_id_equal(args->must_be, &place->attr.id))
+		return ST_INVALID;
 	if (is_directory && (args->kind == KIND_FILE || opening->overwrites))
 		return ST_IS_DIRECTORY;
 	if (!is_directory && args->kind == KIND_DIRECTORY)
 		return ST_NOT_DIRECTORY;
 	if (for_data && !is_directory && !S_ISREG(place->attr.mode))
 		return S_ISLNK(place->attr.mode) ? ST_SYMLINK : ST_UNSUPPORTED;
-	if (!(args->access & ACCESS_DELETE))
+	if (opening->is_through_link && args->delete_on_close)
+		return ST_DENIED;
+	if (!(args->access & ACCESS_DELETE) ||
+	    (!place->name[0] && call_is_for_windows(opening->call) && !args->delete_on_close))
 		return ST_OK;
 	return place->name[0] ? vfs_check_access(&place->parent, VFS_WRITE) : ST_DENIED;
+}
+
+static enum oplock_op op_of(const struct opening *opening)
+{
+	if (opening->overwrites)
+		return OP_OVERWRITE;
+	if ((opening->args->access & ACCESS_ALL) || opening->args->reach == REACH_FURTHER)
+		return OP_OPEN_DATA;
+	return opening->args->reach == REACH_SECURITY ? OP_OPEN_SECURITY : OP_OPEN_ATTRIBUTES;
 }
 
 static enum status claim_and_open_descriptor(struct opening *opening)
@@ -94,9 +110,7 @@ static enum status claim_and_open_descriptor(struct opening *opening)
 	struct intent intent = {
 		.id = &place->attr.id,
 		.is_directory = S_ISDIR(place->attr.mode),
-		.op = opening->overwrites ? OP_OVERWRITE
-		      : access		  ? OP_OPEN_DATA
-					  : OP_OPEN_ATTRIBUTES,
+		.op = op_of(opening),
 	};
 	unsigned mode = (access & ACCESS_READ ? VFS_READ : 0) |
 			((access & ACCESS_WRITE) && !intent.is_directory ? VFS_WRITE : 0);
@@ -122,6 +136,7 @@ static struct link *choose_link(struct opening *opening, struct node *node)
 	link->node = node;
 	link->parent = place->parent_id;
 	link->moves = opening->created;
+	link->is_stream = place->is_stream;
 	text_copy(link->name, sizeof(link->name), place->name);
 	return link;
 }
@@ -152,8 +167,9 @@ static enum status record_locked(struct opening *opening)
 
 	if (grant && grant->kind != args->holder)
 		return ST_INVALID;
-	handle->open =
-		(struct oplock_open){ { args->access, args->share }, grant, &link->core, false };
+	handle->open = (struct oplock_open){ .mode = { args->access, args->share },
+					     .grant = grant,
+					     .name = &link->core };
 	st = oplock_open(&opening->claim->ticket, &handle->open,
 			 args->complete_if_oplocked ? &opening->result->break_in_progress : NULL);
 	if (st != ST_OK)
@@ -171,7 +187,12 @@ static enum status record_locked(struct opening *opening)
 	handle->share = opening->call->access.share;
 	handle->node = node;
 	handle->key = opening->call->key;
+	handle->parent_key = opening->call->parent_key;
+	handle->is_stream = link->is_stream;
+	handle->stream_of = link->parent;
+	handle->is_through_link = opening->is_through_link;
 	handle->link = link;
+	list_init(&handle->locks);
 	handle->flush_failures_seen = node->flush_failures;
 	list_append(&node->handles, &handle->in_node);
 	handle_publish(handle);
@@ -268,7 +289,8 @@ static void grant_locked(struct opening *opening)
 	if (!grant)
 		return;
 	if (client_may_cache(handle->client, &result->term)) {
-		if (!atomic_load(&files->stopping) && !result->break_in_progress)
+		if (!atomic_load(&files->stopping) && !result->break_in_progress &&
+		    !(opening->args->not_on_directory && grant->file->is_directory))
 			oplock_request(grant, &opening->claim->ticket, opening->args->rights);
 		result->rights = grant->held;
 	}
@@ -279,6 +301,27 @@ static void grant_locked(struct opening *opening)
 		(result->rights & CACHE_H) && !opening->place.via_symlink && !handle->renamed &&
 		!handle->link->gone && atomic_load(&files->directory_renames) == 0 &&
 		atomic_load(&files->directory_renames_done) == opening->directory_renames_done;
+}
+
+static enum status describe_for_windows(struct opening *opening)
+{
+	struct vfs_file *shared = &opening->handle->node->file;
+	struct file_attr *attr = &opening->result->attr;
+	struct vfs_object file;
+	enum status st;
+
+	if (!opening->created && !opening->overwrites)
+		return call_stat(opening->call, &opening->place.file, attr);
+	st = vfs_file_pin(shared, opening->handle->share->export, true, &file);
+	if (st != ST_OK)
+		return st;
+	if (!opening->place.is_stream)
+		st = windows_start_afresh(&file, opening->args->dos_attributes, S_ISDIR(attr->mode),
+					  opening->created);
+	if (st == ST_OK)
+		st = call_stat(opening->call, &file, attr);
+	vfs_file_unpin(shared);
+	return st;
 }
 
 static enum status finish(struct opening *opening)
@@ -305,7 +348,9 @@ static enum status finish(struct opening *opening)
 		opening->created ? ACTION_CREATED : dispositions[args->disposition].if_it_exists;
 	result->attr = opening->place.attr;
 	/* Only attributes read after the grant may be cached under it. */
-	if (st == ST_OK && !opening->created)
+	if (st == ST_OK && call_is_for_windows(opening->call))
+		st = describe_for_windows(opening);
+	else if (st == ST_OK && !opening->created)
 		st = vfs_stat(&opening->place.file, true, &result->attr);
 	return st;
 }
@@ -317,6 +362,8 @@ static enum status open_existing(struct opening *opening)
 
 	opening->overwrites = dispositions[opening->args->disposition].overwrites;
 	st = check_existing(opening);
+	if (st == ST_OK && call_is_for_windows(call))
+		st = windows_check_open(&opening->place, opening->args, opening->overwrites);
 	if (st == ST_OK && opening->args->delete_on_close && S_ISDIR(opening->place.attr.mode))
 		st = call->job->may_block ? vfs_check_empty(&opening->place.file) : ST_WOULD_BLOCK;
 	if (st == ST_OK)
@@ -328,18 +375,25 @@ static enum status open_existing(struct opening *opening)
 	if (st == ST_OK && opening->overwrites)
 		st = opening->result->break_in_progress ? overwrite_after_break(opening)
 							: truncate_handle(opening->handle);
+	if (st == ST_OK && opening->overwrites)
+		note_modified(call, &(struct subject){ .handle = opening->handle },
+			      WATCH_SIZE | WATCH_MODIFIED | WATCH_ATTRIBUTES);
 	return st == ST_OK ? finish(opening) : st;
 }
 
 static enum status create_behind_gate(struct opening *opening)
 {
 	const struct open_args *args = opening->args;
-	enum status st = args->kind == KIND_DIRECTORY ? vfs_mkdir(&opening->place, args->mode)
-						      : vfs_create(&opening->place, args->mode);
+	/* The kernel refuses only the same name, and another case of it may have come meanwhile. */
+	enum status st = args->name.matching == MATCH_EXACT ? ST_OK : vfs_recheck(&opening->place);
 
+	if (st == ST_OK)
+		st = (args->kind == KIND_DIRECTORY ? vfs_mkdir : vfs_create)(&opening->place,
+									     args->mode);
 	if (st != ST_OK)
 		return st == ST_EXISTS ? ST_RACED : st;
 	opening->created = true;
+	note_entry(opening->call, &opening->place, CHANGE_ADDED);
 	st = record(opening);
 	return st == ST_OK ? finish(opening) : st;
 }
@@ -352,6 +406,8 @@ static enum status open_new(struct opening *opening)
 
 	if (!dispositions[opening->args->disposition].creates)
 		return ST_NOT_FOUND;
+	if (opening->args->must_be)
+		return ST_INVALID;
 	st = call_check(call, NEEDS_BOTH);
 	if (st == ST_OK)
 		st = begin_new_entry(call, &opening->place, NULL);
@@ -369,12 +425,44 @@ static enum status open_new(struct opening *opening)
 	return st;
 }
 
+/* Windows has no use for a link or a device, but it must be able to open whatever is listed. */
+static enum status resolve_for_windows(struct opening *opening)
+{
+	struct open_args *args = opening->args;
+	struct vfs_place *place = &opening->place, target;
+	struct file_name name = args->name;
+	enum status st;
+
+	name.follow = name.stream != NULL;
+	st = call_resolve(opening->call, &name, place);
+	if (st != ST_OK || !place->exists || S_ISREG(place->attr.mode) || S_ISDIR(place->attr.mode))
+		return st;
+	name.follow = true;
+	st = S_ISLNK(place->attr.mode) && args->access != ACCESS_DELETE
+		     ? call_resolve(opening->call, &name, &target)
+		     : ST_SYMLINK;
+	if (st == ST_OK || st == ST_WOULD_BLOCK) {
+		vfs_release(st == ST_OK && !target.exists ? &target : place);
+		if (st == ST_WOULD_BLOCK)
+			return st;
+		opening->is_through_link = target.exists;
+		if (target.exists)
+			*place = target;
+	}
+	if (!S_ISREG(place->attr.mode) && !S_ISDIR(place->attr.mode)) {
+		args->access &= ~(unsigned)(ACCESS_READ | ACCESS_WRITE);
+		args->kind = KIND_ANY;
+	}
+	return ST_OK;
+}
+
 enum status files_open(struct files_call *call, const struct open_args *args,
 		       struct open_result *result)
 {
+	struct open_args adjusted = *args;
 	struct opening opening = {
 		.call = call,
-		.args = args,
+		.args = &adjusted,
 		.result = result,
 		.name_changes = atomic_load(&call->files->name_changes),
 		.directory_renames_done = atomic_load(&call->files->directory_renames_done),
@@ -387,7 +475,8 @@ enum status files_open(struct files_call *call, const struct open_args *args,
 	if (st == ST_OK)
 		st = allocate(&opening);
 	if (st == ST_OK)
-		st = call_resolve(call, &args->name, &opening.place);
+		st = call_is_for_windows(call) ? resolve_for_windows(&opening)
+					       : call_resolve(call, &args->name, &opening.place);
 	if (st != ST_OK)
 		goto out;
 	if (!call->job->may_block && opening.place.exists && !opening.place.file.stays_in_memory)

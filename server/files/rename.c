@@ -1,8 +1,10 @@
 /* Renaming, which concerns two names, two directories, and all that is open below a directory. */
 #include <stdlib.h>
+#include <string.h>
 #include <sys/stat.h>
 
 #include "server/files/internal.h"
+#include "util/path.h"
 #include "util/text.h"
 
 struct beneath {
@@ -63,6 +65,12 @@ static enum status break_handles_beneath(struct files_call *call, const struct f
 	return scan.st;
 }
 
+static bool is_same_name(const struct vfs_place *a, const struct vfs_place *b)
+{
+	return b->exists && file_id_equal(&a->parent_id, &b->parent_id) &&
+	       strcmp(a->name, b->name) == 0;
+}
+
 static enum status check_names(const struct vfs_place *from, const struct vfs_place *to)
 {
 	if (!from->name[0] || !to->name[0])
@@ -106,19 +114,27 @@ static enum status begin_rename(struct files_call *call, const struct handle *ha
 {
 	struct intent intents[] = {
 		intent_for_name(from, OP_RENAME, handle ? (struct share_mode){ 0 } : DELETING),
-		intent_for_parent(from),
 		intent_for_parent(to),
+		intent_for_parent(from),
 		intent_for_name(to, OP_UNLINK, DELETING),
 	};
 	enum status st = ST_OK;
 
 	intents[0].handle = handle;
+	/* Windows opens the new directory without sharing delete, and only cached handles on the
+	 * target yield. */
+	if (call_is_for_windows(call)) {
+		intents[1].mode = (struct share_mode){ ACCESS_HOLDS, ACCESS_READ | ACCESS_WRITE };
+		intents[3].mode = (struct share_mode){ 0 };
+	}
 	if (S_ISDIR(from->attr.mode))
 		st = break_handles_beneath(call, &from->attr.id);
 	if (st == ST_OK)
 		st = call_begin(call, intents, to->exists ? 4 : 3);
 	if (st == ST_OK && name_is_delete_pending(call->files, from))
 		st = ST_DELETE_PENDING;
+	if (st == ST_OK && call_is_for_windows(call))
+		st = windows_check_rename(call, from, to);
 	return st == ST_OK ? check_parent_stays(call, to) : st;
 }
 
@@ -128,6 +144,10 @@ static enum status rename_places(struct files_call *call, const struct handle *h
 {
 	enum status st;
 
+	if (from->is_stream || to->is_stream) /* its id, and so its node, would change */
+		return ST_UNSUPPORTED;
+	if (call_is_for_windows(call) && is_same_name(from, to))
+		return ST_OK;
 	if (to->exists && !replace)
 		return ST_EXISTS;
 	if (to->exists && file_id_equal(&from->attr.id, &to->attr.id))
@@ -148,7 +168,23 @@ static enum status rename_places(struct files_call *call, const struct handle *h
 	if (to->exists)
 		note_name_gone(call, to);
 	note_name_moved(call, from, to);
+	note_rename(call, from, to);
 	return ST_OK;
+}
+
+/* A name that matches the source in another case is a new spelling of it, and not in its way. */
+static enum status find_destination(struct files_call *call, const struct vfs_place *from,
+				    const struct file_name *name, struct vfs_place *to)
+{
+	enum status st = call_resolve(call, name, to);
+	struct file_id parent;
+
+	if (st != ST_OK || name->matching == MATCH_EXACT || !is_same_name(from, to))
+		return st;
+	parent = to->parent_id;
+	vfs_release(to);
+	return call_resolve(
+		call, &(struct file_name){ .base = &parent, .path = path_leaf(name->path) }, to);
 }
 
 static enum status find_source(struct files_call *call, const struct files_target *source,
@@ -160,8 +196,9 @@ static enum status find_source(struct files_call *call, const struct files_targe
 		*handle = handle_get(call->client, source->handle);
 		if (!*handle || (*handle)->share != call->access.share)
 			return ST_BAD_HANDLE;
-		if (!((*handle)->open.mode.access & ACCESS_DELETE))
+		if (!handle_may_delete(*handle))
 			return ST_DENIED;
+		call->parent_key = (*handle)->parent_key;
 		return link_resolve(call, (*handle)->node, &(*handle)->link, place);
 	}
 	st = call_resolve(call, &source->name, place);
@@ -182,7 +219,7 @@ enum status files_rename(struct files_call *call, const struct files_target *sou
 		st = find_source(call, source, &handle, &from);
 	if (st != ST_OK)
 		goto out;
-	st = call_resolve(call, destination, &to);
+	st = find_destination(call, &from, destination, &to);
 	if (st == ST_OK) {
 		st = rename_places(call, handle, &from, &to, replace);
 		vfs_release(&to);

@@ -156,6 +156,7 @@ enum status files_attach(struct files *files, const struct caller *caller, const
 	if (caller->is_guest && !config->guest)
 		return ST_DENIED;
 	unlisted_may_write = config->read_list.count == 0 && config->write_list.count == 0;
+	access->config = config;
 	access->share = &files->shares[config - files->config->shares];
 	access->may_write = caller->has_all_shares || unlisted_may_write ||
 			    is_listed(&config->write_list, caller);

@@ -14,7 +14,7 @@ static enum status pin(struct files_call *call, struct subject *subject, struct 
 	return st;
 }
 
-static enum status find_by_handle(struct files_call *call, uint64_t id, struct subject *subject)
+enum status subject_find_handle(struct files_call *call, uint64_t id, struct subject *subject)
 {
 	struct handle *handle = subject->handle = handle_get(call->client, id);
 
@@ -25,9 +25,8 @@ static enum status find_by_handle(struct files_call *call, uint64_t id, struct s
 	subject->intent.id = &handle->node->id;
 	subject->intent.is_directory = handle->node->core.is_directory;
 	subject->intent.handle = handle;
-	if (subject->access && subject->intent.is_directory)
-		return ST_IS_DIRECTORY;
-	return pin(call, subject, handle->node, handle->share);
+	call->parent_key = handle->parent_key;
+	return subject->access && subject->intent.is_directory ? ST_IS_DIRECTORY : ST_OK;
 }
 
 /* Data is reached by name as if by an open that shares everything and lasts for the one call. */
@@ -57,8 +56,12 @@ enum status subject_find(struct files_call *call, const struct files_target *tar
 {
 	enum status st;
 
-	if (target->handle)
-		return find_by_handle(call, target->handle, subject);
+	if (target->handle) {
+		st = subject_find_handle(call, target->handle, subject);
+		return st == ST_OK
+			       ? pin(call, subject, subject->handle->node, subject->handle->share)
+			       : st;
+	}
 	st = call_resolve(call, &target->name, &subject->place);
 	if (st != ST_OK)
 		return st;
@@ -93,14 +96,23 @@ enum status subject_begin(struct files_call *call, enum call_needs needs,
 	/* Moving to a worker after the writer's answer would mean asking again, without end. */
 	if (st == ST_OK && subject->intent.op == OP_STAT && !subject->file.stays_in_memory)
 		st = call_check(call, NEEDS_WORKER);
-	return st == ST_OK ? call_begin(call, &subject->intent, 1) : st;
+	if (st != ST_OK || !subject->changes || !subject->handle || !subject->handle->is_stream)
+		return st == ST_OK ? call_begin(call, &subject->intent, 1) : st;
+	/* A stream is kept in its file, whose attributes change with it. */
+	return call_begin(
+		call,
+		(struct intent[]){ subject->intent,
+				   { .id = &subject->handle->stream_of, .op = OP_SET_ATTRIBUTES } },
+		2);
 }
 
 enum status subject_end(struct files_call *call, struct subject *subject, enum status st,
 			struct file_attr *after)
 {
+	if (st == ST_OK && subject->changes)
+		note_modified(call, subject, subject->changes);
 	if (st == ST_OK && after)
-		st = vfs_stat(&subject->file, call->job->may_block, after);
+		st = call_stat(call, &subject->file, after);
 	st = call_leave(call, st);
 	subject_release(call, subject);
 	return st;

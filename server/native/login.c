@@ -3,7 +3,6 @@
 #include <string.h>
 
 #include "server/native/internal.h"
-#include "util/json.h"
 #include "util/log.h"
 #include "util/text.h"
 
@@ -15,14 +14,6 @@ struct login {
 	struct caller caller;
 	unsigned accounts_removed; /* when the password was checked */
 };
-
-static bool any_share_has_guests(const struct config *config)
-{
-	for (size_t i = 0; i < config->share_count; i++)
-		if (config->shares[i].guest)
-			return true;
-	return false;
-}
 
 static enum status identify(struct job *job)
 {
@@ -36,8 +27,8 @@ static enum status identify(struct job *job)
 		return ST_OK;
 	}
 	if (!*args->user) {
-		login->caller = (struct caller){ .user = "(guest)", .is_guest = true };
-		return any_share_has_guests(server->config) ? ST_OK : ST_LOGIN_FAILED;
+		login->caller = GUEST_CALLER;
+		return config_has_guests(server->config) ? ST_OK : ST_LOGIN_FAILED;
 	}
 	if (!job->may_block)
 		return ST_WOULD_BLOCK;
@@ -82,18 +73,6 @@ static enum status admit(struct login *login)
 	return ST_OK;
 }
 
-static void report_refusal(const struct login *login, enum status st)
-{
-	struct session *session = login->session;
-	const char *user = login->args.user;
-
-	log_info("%s: login of \"%s\" refused: %s", session->info.address, user, status_text(st));
-	if (events_wanted(&session->server->events))
-		events_publish(&session->server->events, "login-refused",
-			       json_pack("{so ss ss}", "user", json_text(user), "address",
-					 session->info.address, "cause", status_name(st)));
-}
-
 static void login_free(struct login *login)
 {
 	if (login->args.password)
@@ -121,7 +100,7 @@ static void answer(struct job *job, enum status st)
 		reply.term = files_client_renew(session->client);
 		reply.may_write = session->access.may_write;
 	} else {
-		report_refusal(login, st);
+		server_report_refusal(session->server, session->info.address, login->args.user, st);
 	}
 	session_reply(session, login->xid, RPC_BODY(tn_session, &reply));
 	login_free(login);

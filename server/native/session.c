@@ -247,8 +247,10 @@ static void on_ended(void *context, enum stream_end why)
 static struct stream *open_stream(struct session *session, int fd)
 {
 	static const struct stream_handlers handlers = { .record = on_record, .ended = on_ended };
-	const struct stream_options options = { &handlers, session, TN_MAX_LOGIN_RECORD,
-						MOST_UNSENT };
+	const struct stream_options options = { .handlers = &handlers,
+						.context = session,
+						.largest_record = TN_MAX_LOGIN_RECORD,
+						.most_unsent = MOST_UNSENT };
 	SSL *ssl = session->is_local ? NULL : SSL_new(session->lane->native->tls);
 
 	if (!session->is_local && !ssl) {

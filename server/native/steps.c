@@ -66,7 +66,9 @@ static void name_from_wire(const tn_name *name, struct target *target)
 	if (name->base)
 		target->base = id_from_wire(name->base);
 	target->is = (struct files_target){
-		.name = { name->base ? &target->base : NULL, name->path, name->follow },
+		.name = { .base = name->base ? &target->base : NULL,
+			  .path = name->path,
+			  .follow = name->follow },
 	};
 }
 
@@ -288,8 +290,10 @@ static enum status do_list(struct step *step)
 	const tn_list *list = ARGS(step, list);
 	tn_page *page = RESULT(step, page);
 	struct filling filling = { page, list->room, false };
-	struct files_listing listing = { *list->pattern ? list->pattern : NULL, list->cookie,
-					 add_entry, &filling, false };
+	struct files_listing listing = { .pattern = *list->pattern ? list->pattern : NULL,
+					 .cookie = list->cookie,
+					 .take = add_entry,
+					 .context = &filling };
 	enum status st;
 
 	page->entries.entries_val = malloc((list->room / TN_ENTRY_SIZE + 1) * sizeof(tn_entry));

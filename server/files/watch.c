@@ -1,0 +1,283 @@
+/* Telling those who watch or cache a directory what has changed in it, through any door. */
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "server/files/internal.h"
+#include "util/text.h"
+
+#define MOST_KEPT_PER_CLIENT (16 * MIB)
+
+/* A handle's changes since it last asked. Under its shard's lock. */
+struct watch {
+	struct watch_args args;
+	struct handle *handle;
+	struct list in_node;
+	struct changes kept;
+	size_t room, newest; /* where the last change starts */
+};
+
+/* Built from its end, as the change is carried up the tree. */
+struct growing_path {
+	char text[PATH_MAX];
+	char *start;
+};
+
+static bool prepend(struct growing_path *path, const char *name)
+{
+	size_t length = strlen(name);
+
+	if (!path->start)
+		path->start = path->text + sizeof(path->text);
+	if ((size_t)(path->start - path->text) <= length)
+		return false;
+	path->start[-1] = path->start == path->text + sizeof(path->text) ? '\0' : '/';
+	path->start -= length + 1;
+	memcpy(path->start, name, length);
+	return true;
+}
+
+static struct changes hand_over(struct watch *watch)
+{
+	struct changes changes = watch->kept;
+
+	atomic_fetch_sub(&watch->handle->client->watched_bytes, watch->room);
+	watch->kept = (struct changes){ 0 };
+	watch->room = 0;
+	return changes;
+}
+
+static bool make_room(struct watch *watch, size_t size)
+{
+	atomic_size_t *in_use = &watch->handle->client->watched_bytes;
+	size_t room = MIN(2 * size, watch->args.most_bytes);
+	char *larger;
+
+	if (size <= watch->room)
+		return true;
+	larger = size <= room && atomic_load(in_use) + room <= MOST_KEPT_PER_CLIENT
+			 ? realloc(watch->kept.list, room)
+			 : NULL;
+	if (!larger)
+		return false;
+	atomic_fetch_add(in_use, room - watch->room);
+	watch->kept.list = larger;
+	watch->room = room;
+	return true;
+}
+
+/* A run of writes to one file is one change. */
+static void keep(struct watch *watch, enum change_action action, const char *path)
+{
+	struct changes *kept = &watch->kept;
+	size_t size = 1 + strlen(path) + 1;
+
+	if (kept->overflowed || (action == CHANGE_MODIFIED && kept->size > 0 &&
+				 kept->list[watch->newest] == CHANGE_MODIFIED &&
+				 strcmp(kept->list + watch->newest + 1, path) == 0))
+		return;
+	if (!make_room(watch, kept->size + size)) {
+		free(hand_over(watch).list);
+		kept->overflowed = true;
+		return;
+	}
+	watch->newest = kept->size;
+	kept->list[kept->size] = (char)action;
+	memcpy(kept->list + kept->size + 1, path, size - 1);
+	kept->size += size;
+}
+
+static void tell_watches(struct node *node, const struct change *change, bool is_parent,
+			 const struct growing_path paths[2])
+{
+	bool any = false;
+
+	list_each(at, &node->watches) {
+		struct watch *watch = container_of(at, struct watch, in_node);
+
+		if (!(watch->args.filter & change->filter) || !(is_parent || watch->args.recursive))
+			continue;
+		keep(watch, change->action, paths[0].start);
+		if (change->new_name)
+			keep(watch, CHANGE_RENAMED_TO, paths[1].start);
+		any = true;
+	}
+	if (any)
+		node_wake_waiters(node);
+}
+
+void watches_tell(struct files *files, const struct share *share, const struct change *change)
+{
+	struct growing_path paths[2];
+	struct file_id at = *change->parent;
+	char name[NAME_MAX + 1];
+
+	if (atomic_load(&files->watches) == 0)
+		return;
+	paths[0].start = paths[1].start = NULL;
+	prepend(&paths[0], change->name);
+	prepend(&paths[1], change->new_name ? change->new_name : "");
+	for (bool is_parent = true;; is_parent = false) {
+		struct shard *shard = shard_of(files, &at);
+		struct node *node;
+
+		shard_lock(shard);
+		node = node_find(shard, &at);
+		if (node)
+			tell_watches(node, change, is_parent, paths);
+		shard_unlock(shard);
+		if (!vfs_last_parent(share->export, &at, &at, name) || !prepend(&paths[0], name) ||
+		    !prepend(&paths[1], name))
+			return;
+	}
+}
+
+static unsigned filter_for_name(const struct vfs_place *place)
+{
+	return S_ISDIR(place->attr.mode) ? WATCH_DIRECTORY_NAME : WATCH_FILE_NAME;
+}
+
+static void tell_of_file(struct files *files, const struct share *share, const struct file_id *id,
+			 unsigned filter)
+{
+	char name[NAME_MAX + 1];
+	struct file_id parent;
+
+	if (atomic_load(&files->watches) > 0 && vfs_last_parent(share->export, id, &parent, name))
+		watches_tell(files, share,
+			     &(struct change){ &parent, name, NULL, CHANGE_MODIFIED, filter });
+}
+
+void note_entry(struct files_call *call, const struct vfs_place *place, enum change_action action)
+{
+	if (place->is_stream)
+		tell_of_file(call->files, call_share(call), &place->parent_id, WATCH_STREAM_NAME);
+	else
+		watches_tell(call->files, call_share(call),
+			     &(struct change){ &place->parent_id, place->name, NULL, action,
+					       filter_for_name(place) });
+}
+
+void note_rename(struct files_call *call, const struct vfs_place *from, const struct vfs_place *to)
+{
+	struct change change = { &from->parent_id, from->name, to->name, CHANGE_RENAMED_FROM,
+				 filter_for_name(from) };
+
+	if (!file_id_equal(&from->parent_id, &to->parent_id)) {
+		note_entry(call, from, CHANGE_REMOVED);
+		change = (struct change){ &to->parent_id, to->name, NULL, CHANGE_ADDED,
+					  change.filter };
+	}
+	watches_tell(call->files, call_share(call), &change);
+}
+
+/* A directory's lease covers its entries' sizes and times. Nobody waits for this break. */
+void break_listing(struct files *files, const struct file_id *directory,
+		   const struct oplock_key *key)
+{
+	struct shard *shard = shard_of(files, directory);
+	struct node *node;
+
+	shard_lock(shard);
+	node = node_find(shard, directory);
+	if (node && node->core.is_directory)
+		oplock_break_ahead(&node->core, OP_CHANGE_ENTRIES, key);
+	shard_unlock(shard);
+}
+
+static bool copy_link(struct handle *handle, bool writes, struct file_id *parent,
+		      char name[NAME_MAX + 1])
+{
+	bool is_named;
+
+	shard_lock(handle->node->shard);
+	handle->has_written |= writes;
+	is_named = handle->link && !handle->link->gone;
+	if (is_named) {
+		*parent = handle->link->parent;
+		text_copy(name, NAME_MAX + 1, handle->link->name);
+	}
+	shard_unlock(handle->node->shard);
+	return is_named;
+}
+
+/* As on Windows, what is written through a handle breaks the directory's lease only at its close.
+ */
+void note_modified(struct files_call *call, const struct subject *subject, unsigned filter)
+{
+	struct handle *handle = subject->handle;
+	bool writes = filter & WATCH_SIZE;
+	struct file_id parent;
+	char name[NAME_MAX + 1];
+
+	if (handle && !copy_link(handle, writes, &parent, name))
+		return;
+	if (!handle) {
+		parent = subject->place.parent_id;
+		text_copy(name, sizeof(name), subject->place.name);
+	}
+	if (handle ? handle->is_stream : subject->place.is_stream) {
+		tell_of_file(call->files, call_share(call), &parent,
+			     writes ? WATCH_STREAM_SIZE | WATCH_STREAM_WRITE : filter);
+	} else if (*name) {
+		if (!handle || !writes)
+			break_listing(call->files, &parent, &call->parent_key);
+		watches_tell(call->files, call_share(call),
+			     &(struct change){ &parent, name, NULL, CHANGE_MODIFIED, filter });
+	}
+}
+
+void watch_end(struct handle *handle)
+{
+	struct watch *watch = handle->watch;
+
+	if (!watch)
+		return;
+	free(hand_over(watch).list);
+	list_remove(&watch->in_node);
+	atomic_fetch_sub(&handle->node->files->watches, 1);
+	handle->watch = NULL;
+	free(watch);
+}
+
+static enum status take_locked(struct files_call *call, struct handle *handle,
+			       const struct watch_args *args, struct changes *changes)
+{
+	if (!handle->link)
+		return ST_BAD_HANDLE;
+	if (!handle->watch) {
+		handle->watch = calloc(1, sizeof(*handle->watch));
+		if (!handle->watch)
+			return ST_NO_MEMORY;
+		handle->watch->args = *args;
+		handle->watch->handle = handle;
+		list_append(&handle->node->watches, &handle->watch->in_node);
+		atomic_fetch_add(&call->files->watches, 1);
+	}
+	if (handle->watch->kept.size > 0 || handle->watch->kept.overflowed) {
+		*changes = hand_over(handle->watch);
+		return ST_OK;
+	}
+	if (handle->link->gone || handle->link->core.delete_pending)
+		return ST_DELETE_PENDING;
+	call_wait_on(call, handle->node);
+	return ST_PARKED;
+}
+
+enum status files_watch(struct files_call *call, uint64_t handle_id, const struct watch_args *args,
+			struct changes *changes)
+{
+	struct subject subject = { 0 };
+	enum status st = subject_find_handle(call, handle_id, &subject);
+
+	if (st == ST_OK && !subject.intent.is_directory)
+		st = ST_NOT_DIRECTORY;
+	if (st == ST_OK && !(subject.handle->open.mode.access & ACCESS_READ))
+		st = ST_DENIED;
+	if (st == ST_OK) {
+		shard_lock(subject.handle->node->shard);
+		st = take_locked(call, subject.handle, args, changes);
+		shard_unlock(subject.handle->node->shard);
+	}
+	return subject_end(call, &subject, st, NULL);
+}
