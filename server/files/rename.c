@@ -187,6 +187,15 @@ static enum status find_destination(struct files_call *call, const struct vfs_pl
 		call, &(struct file_name){ .base = &parent, .path = path_leaf(name->path) }, to);
 }
 
+/* The holders can answer while the call moves to a worker. */
+static enum status break_before_hand_off(const struct handle *handle)
+{
+	shard_lock(handle->node->shard);
+	oplock_break_ahead(&handle->node->core, OP_RENAME, &handle->key);
+	shard_unlock(handle->node->shard);
+	return ST_WOULD_BLOCK;
+}
+
 static enum status find_source(struct files_call *call, const struct files_target *source,
 			       struct handle **handle, struct vfs_place *place)
 {
@@ -199,8 +208,12 @@ static enum status find_source(struct files_call *call, const struct files_targe
 		if (!handle_may_delete(*handle))
 			return ST_DENIED;
 		call->parent_key = (*handle)->parent_key;
+		if (!call->job->may_block)
+			return break_before_hand_off(*handle);
 		return link_resolve(call, (*handle)->node, &(*handle)->link, place);
 	}
+	if (!call->job->may_block)
+		return ST_WOULD_BLOCK;
 	st = call_resolve(call, &source->name, place);
 	if (st != ST_OK || place->exists)
 		return st;
@@ -211,7 +224,7 @@ static enum status find_source(struct files_call *call, const struct files_targe
 enum status files_rename(struct files_call *call, const struct files_target *source,
 			 const struct file_name *destination, bool replace)
 {
-	enum status st = call_enter(call, NEEDS_BOTH);
+	enum status st = call_enter(call, NEEDS_WRITE);
 	struct handle *handle = NULL;
 	struct vfs_place from, to;
 

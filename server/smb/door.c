@@ -103,6 +103,7 @@ struct smb *smb_open(struct server *server, struct problem *problem)
 					       .closing.run = end_connections };
 		list_init(&smb->lanes[i].connections);
 		list_init(&smb->lanes[i].strangers);
+		letters_init(&smb->lanes[i]);
 	}
 	if (smb->lanes && RAND_bytes((unsigned char *)smb->guid, sizeof(smb->guid)) == 1 &&
 	    (server->smb_port == PORT_OFF ||

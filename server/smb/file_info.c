@@ -153,17 +153,17 @@ static bool is_short_name(const char *name)
 	return stem >= 1 && stem <= 8 && strlen(extension) <= 3 && !strchr(extension, '.');
 }
 
-/* No short names are made up, but a name that is short is its own. */
+/* No short names are made up, so it is empty unless the name itself is short. */
 static enum status put_alternate_name(struct inquiry *inquiry)
 {
 	struct handle_facts facts;
 	enum status st = describe(inquiry, &facts);
+	const char *name =
+		st == ST_OK && is_short_name(path_leaf(facts.path)) ? path_leaf(facts.path) : "";
 
-	if (st != ST_OK || !is_short_name(path_leaf(facts.path)))
-		return st == ST_OK ? ST_UNSUPPORTED : st;
-	put_u32(inquiry->out, 2 * strlen(path_leaf(facts.path)));
-	put_utf16(inquiry->out, path_leaf(facts.path));
-	return ST_OK;
+	put_u32(inquiry->out, 2 * strlen(name));
+	put_utf16(inquiry->out, name);
+	return st;
 }
 
 struct streams {

@@ -248,8 +248,7 @@ static nt_status acknowledge_lease(struct request *request)
 	holder = holder_find(request->connection->lane, lease_space(request->connection), key);
 	if (!holder)
 		return NT_OBJECT_NAME_NOT_FOUND;
-	/* Without R, nothing is left. */
-	st = acknowledge(request, holder, keep & CACHE_R || keep > CACHE_BATCH ? keep : CACHE_NONE);
+	st = acknowledge(request, holder, keep);
 	if (st != ST_OK)
 		return st == ST_NO_BREAK ? NT_UNSUCCESSFUL : NT_REQUEST_NOT_ACCEPTED;
 	put_u16(&request->reply, 36);

@@ -17,11 +17,50 @@ struct letter {
 static void post(const struct letter *written)
 {
 	struct letter *letter = malloc(sizeof(*letter));
+	struct lane *lane = written->lane;
+	bool must_ring;
 
 	if (!letter)
 		return;
 	*letter = *written;
-	loop_post(letter->lane->loop, &letter->task);
+	pthread_mutex_lock(&lane->letters_lock);
+	list_append(&lane->letters, &letter->task.link);
+	must_ring = !lane->is_ringing;
+	lane->is_ringing = true;
+	pthread_mutex_unlock(&lane->letters_lock);
+	if (must_ring)
+		loop_post(lane->loop, &lane->bell);
+}
+
+void letters_deliver(struct lane *lane)
+{
+	struct list letters, *at;
+
+	pthread_mutex_lock(&lane->letters_lock);
+	list_take_all(&letters, &lane->letters);
+	pthread_mutex_unlock(&lane->letters_lock);
+	while ((at = list_pop(&letters))) {
+		struct letter *letter = container_of(at, struct letter, task.link);
+
+		letter->task.run(&letter->task);
+	}
+}
+
+static void on_bell(struct task *task)
+{
+	struct lane *lane = container_of(task, struct lane, bell);
+
+	pthread_mutex_lock(&lane->letters_lock);
+	lane->is_ringing = false;
+	pthread_mutex_unlock(&lane->letters_lock);
+	letters_deliver(lane);
+}
+
+void letters_init(struct lane *lane)
+{
+	pthread_mutex_init(&lane->letters_lock, NULL);
+	list_init(&lane->letters);
+	lane->bell.run = on_bell;
 }
 
 static void deliver_notice(struct task *task)
@@ -78,9 +117,9 @@ void letters_post_replacement(struct session *session, uint64_t previous_id)
 	struct smb *smb = session->connection->lane->smb;
 	struct letter letter = { .task.run = deliver_replacement, .id = previous_id };
 
-	if (previous_id >> 32 >= smb->server->config->loops)
+	if (previous_id % (1 << LANE_BITS) >= smb->server->config->loops)
 		return;
-	letter.lane = &smb->lanes[previous_id >> 32];
+	letter.lane = &smb->lanes[previous_id % (1 << LANE_BITS)];
 	memcpy(letter.user, session->info.caller.user, sizeof(letter.user));
 	post(&letter);
 }

@@ -4,6 +4,7 @@
 
 #include "server/smb/pipe.h"
 #include "server/smb/request.h"
+#include "util/clock.h"
 
 enum {
 	CLOSE_WITH_ATTRIBUTES = 1
@@ -100,8 +101,7 @@ static nt_status prepare_close(struct request *request)
 
 static enum status close_step(struct request *request, struct closing *closing)
 {
-	static const struct attr_change touch = { .accessed.tv_nsec = UTIME_OMIT,
-						  .modified.tv_nsec = UTIME_NOW };
+	struct attr_change touch = { .accessed.tv_nsec = UTIME_OMIT };
 	struct files_target target = request_target(request);
 	enum status st;
 
@@ -114,6 +114,7 @@ static enum status close_step(struct request *request, struct closing *closing)
 		if (!closing->has_attr ||
 		    !write_time_is_due_at_close(&closing->write_time, &closing->attr))
 			return ST_OK;
+		touch.modified = clock_wall();
 		return files_change(request->call, &target, &touch, &closing->attr);
 	case CLOSING:
 		closing->outcome =

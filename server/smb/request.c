@@ -274,6 +274,7 @@ void smb_request_start(struct connection *connection, struct record *record)
 	request->rest = reader_of(record->bytes, record->size);
 	connection->running_bytes += record->size;
 	list_append(&connection->requests, &request->in_connection);
+	letters_deliver(connection->lane);
 	if (magic == SMB1_MAGIC && !negotiate_from_smb1(request))
 		connection_end(connection, "it speaks only SMB1");
 	else if (magic == TRANSFORM_MAGIC && !unseal(request))

@@ -46,7 +46,7 @@ static struct session *session_new(struct connection *connection)
 	while (!id || hash_find(&lane->sessions, hash_number(id))) {
 		if (RAND_bytes((unsigned char *)&random, sizeof(random)) != 1)
 			return NULL;
-		id = (uint64_t)(lane - lane->smb->lanes) << 32 | random;
+		id = (uint32_t)(random << LANE_BITS) | (uint64_t)(lane - lane->smb->lanes);
 	}
 	if (connection->session_count <
 	    (connection->is_stranger ? MOST_STRANGERS_SESSIONS : MOST_SESSIONS))

@@ -18,7 +18,8 @@
 #define CREDIT_SIZE (64 * KIB)
 
 enum {
-	MOST_CREDITS = 8192
+	MOST_CREDITS = 8192,
+	LANE_BITS = 8, /* the lowest of a session's id */
 };
 enum {
 	SIGNING_ENABLED = 1,
@@ -34,6 +35,11 @@ struct lane {
 	uint64_t last_id;
 	struct task closing;
 	bool is_closed;
+
+	pthread_mutex_t letters_lock; /* for these three, which any thread may use */
+	struct list letters;
+	struct task bell;
+	bool is_ringing;
 };
 
 struct smb {
@@ -204,6 +210,11 @@ void smb_session_end(struct session *session);
 void smb_session_put(struct session *session);
 
 /* letters.c: from any thread to a session's lane, by ids. */
+
+void letters_init(struct lane *lane);
+
+/* On the lane. Before each request too, so that no reply overtakes a break that came before it. */
+void letters_deliver(struct lane *lane);
 
 void letters_post_notice(const struct client_info *client, const struct files_notice *notice);
 void letters_post_dismissal(const struct client_info *client);

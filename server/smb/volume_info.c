@@ -16,6 +16,7 @@ enum {
 	UNIT = BYTES_PER_SECTOR * SECTORS_PER_UNIT
 };
 enum {
+	TELLS_CASES_APART = 0x1, /* an exact match wins */
 	KEEPS_CASE = 0x2,
 	HAS_UNICODE = 0x4,
 	HAS_ACLS = 0x8,
@@ -82,9 +83,9 @@ static enum status put_device(struct inquiry *inquiry)
 /* Some Windows programs work only on a file system of this name. */
 static enum status put_attribute(struct inquiry *inquiry)
 {
-	put_u32(inquiry->out, KEEPS_CASE | HAS_UNICODE | HAS_ACLS | HAS_REPARSE_POINTS |
-				      HAS_NAMED_STREAMS | HAS_HARD_LINKS | HAS_EAS |
-				      (share_of(inquiry)->read_only ? IS_READ_ONLY : 0));
+	put_u32(inquiry->out, TELLS_CASES_APART | KEEPS_CASE | HAS_UNICODE | HAS_ACLS |
+				      HAS_REPARSE_POINTS | HAS_NAMED_STREAMS | HAS_HARD_LINKS |
+				      HAS_EAS | (share_of(inquiry)->read_only ? IS_READ_ONLY : 0));
 	put_u32(inquiry->out, NAME_MAX);
 	put_u32(inquiry->out, 2 * strlen("NTFS"));
 	put_utf16(inquiry->out, "NTFS");
