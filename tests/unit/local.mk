@@ -17,6 +17,7 @@ tests_bin_unit_oplock_SOURCES = \
 	tests/unit/oplock/breaks.c \
 	tests/unit/oplock/grants.c \
 	tests/unit/oplock/interleavings.c \
+	tests/unit/oplock/locks.c \
 	tests/unit/oplock/main.c \
 	tests/unit/oplock/sharing.c \
 	tests/unit/oplock/transitions.c \

@@ -9,6 +9,7 @@ int main(int argc, char **argv)
 		{ "breaks", NULL, NULL, world_reset, world_clear, break_tests },
 		{ "waiters", NULL, NULL, world_reset, world_clear, waiter_tests },
 		{ "interleavings", NULL, NULL, world_reset, world_clear, interleaving_tests },
+		{ "locks", NULL, NULL, world_reset, world_clear, lock_tests },
 		CU_SUITE_INFO_NULL,
 	};
 

@@ -153,7 +153,40 @@ static void unlink_obeys_share_modes(void)
 	CHECK(!close_file(c));
 }
 
+static void an_open_that_only_holds_denies_but_is_never_denied(void)
+{
+	const struct share_mode holds = { ACCESS_HOLDS, ACCESS_READ | ACCESS_WRITE };
+
+	a->open.mode = holds;
+	CHECK_OK(run(a, OP_OPEN_ATTRIBUTES));
+	b->open.mode = (struct share_mode){ ACCESS_DELETE, ACCESS_ALL };
+	CHECK_STATUS(run(b, OP_OPEN_DATA), ST_SHARING_VIOLATION);
+	c->open.mode = (struct share_mode){ ACCESS_READ | ACCESS_WRITE, 0 };
+	CHECK_OK(run(c, OP_OPEN_DATA));
+	d->open.mode = holds;
+	CHECK_OK(run(d, OP_OPEN_ATTRIBUTES));
+	close_file(a);
+	close_file(c);
+	close_file(d);
+	CHECK_OK(run(b, OP_OPEN_DATA));
+	CHECK_STATUS(run(a, OP_OPEN_ATTRIBUTES), ST_SHARING_VIOLATION);
+}
+
+static void opens_to_hold_or_for_security_leave_room_for_a_writer(void)
+{
+	a->open.mode.access = ACCESS_HOLDS;
+	CHECK_OK(run(a, OP_OPEN_ATTRIBUTES));
+	b->open.mode.access = 0;
+	CHECK_OK(run(b, OP_OPEN_SECURITY));
+	open_holding(c, HOLDER_LEASE, RWH);
+	close_file(a);
+	close_file(b);
+	CHECK_NUMBER(world.file.data_opens, 1);
+}
+
 CU_TestInfo sharing_tests[] = {
+	TEST(an_open_that_only_holds_denies_but_is_never_denied),
+	TEST(opens_to_hold_or_for_security_leave_room_for_a_writer),
 	TEST(every_pair_of_opens),
 	TEST(every_third_open_beside_two),
 	TEST(overwriting_counts_as_writing),

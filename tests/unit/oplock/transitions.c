@@ -45,11 +45,12 @@ struct event {
 	enum status (*happen)(const struct event *event);
 	enum oplock_op op;
 	unsigned keep;
+	const char *like[HOLDER_KINDS]; /* the event whose rows it shares, if any */
 };
 
 static enum status by_another(const struct event *event)
 {
-	if (event->op == OP_OPEN_ATTRIBUTES)
+	if (event->op == OP_OPEN_ATTRIBUTES || event->op == OP_OPEN_SECURITY)
 		b->open.mode.access = 0;
 	return run(b, event->op);
 }
@@ -104,6 +105,9 @@ static const struct event events[] = {
 	{ "overwrite", by_another, .op = OP_OVERWRITE },
 	{ "read", by_another, .op = OP_READ },
 	{ "write", by_another, .op = OP_WRITE },
+	{ "lock", by_another, .op = OP_LOCK, .like = { "write", "write", "write" } },
+	{ "own-lock", by_holder, .op = OP_LOCK, .like = { "own-write", "own-write", "own-write" } },
+	{ "security", by_another, .op = OP_OPEN_SECURITY, .like = { "open", "peek", "peek" } },
 	{ "rename", by_another, .op = OP_RENAME },
 	{ "delete", by_another, .op = OP_UNLINK },
 	{ "move-parent", by_another, .op = OP_RENAME_PARENT },
@@ -311,11 +315,11 @@ static bool has_word(const char *words, const char *word)
 static const char *expected(const struct state *state, const struct event *event,
 			    enum holder_kind kind)
 {
+	const char *name = event->like[kind] ? event->like[kind] : event->name;
 	const struct row *found = NULL;
 
 	for (size_t i = 0; i < ARRAY_SIZE(rows); i++) {
-		if (strcmp(rows[i].state, state->name) == 0 &&
-		    has_word(rows[i].events, event->name)) {
+		if (strcmp(rows[i].state, state->name) == 0 && has_word(rows[i].events, name)) {
 			CHECK(!found);
 			found = &rows[i];
 		}

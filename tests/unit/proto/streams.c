@@ -15,12 +15,13 @@ struct peer {
 	struct evbuffer *received; /* the records' bytes, each followed by '|' */
 	unsigned records, readies, ends;
 	enum stream_end why;
-	bool echoes, hangs_up;
+	bool echoes, hangs_up, suspends;
 };
 
 static struct event_base *base;
 static struct peer near, far;
-static int raw; /* the far socket, while it has no stream */
+static int raw;		/* the far socket, while it has no stream */
+static bool is_netbios; /* until the next disconnect() */
 
 static void add_mark(struct evbuffer *out, uint32_t value)
 {
@@ -55,6 +56,8 @@ static void on_record(void *context, struct record *record)
 	evbuffer_add(peer->received, "|", 1);
 	if (peer->echoes)
 		send_record(peer, record->bytes, record->size);
+	if (peer->suspends)
+		stream_suspend(peer->stream, true);
 	if (peer->hangs_up)
 		hang_up(peer);
 	free(record);
@@ -71,7 +74,7 @@ static void on_end(void *context, enum stream_end why)
 static void attach(struct peer *peer, int fd, SSL *ssl, size_t largest, size_t most_unsent)
 {
 	static const struct stream_handlers handlers = { on_ready, on_record, on_end };
-	const struct stream_options options = { &handlers, peer, largest, most_unsent };
+	const struct stream_options options = { &handlers, peer, largest, most_unsent, is_netbios };
 
 	*peer = (struct peer){ .received = evbuffer_new() };
 	peer->stream = stream_new(base, fd, ssl, &options);
@@ -111,6 +114,7 @@ static void disconnect(void)
 	if (raw >= 0)
 		close(raw);
 	event_base_free(base);
+	is_netbios = false;
 }
 
 /* Both ends are on this loop, so when it has nothing to do, nothing more will come. */
@@ -320,6 +324,98 @@ static void an_unrelated_openssl_error_does_no_harm(void)
 	disconnect();
 }
 
+static void netbios_records_have_plain_lengths_and_keep_alives(void)
+{
+	static const char bytes[] = "\x85\0\0\0"
+				    "\0\0\0\5hello"
+				    "\x85\0\0\0"
+				    "\0\0\0\0"
+				    "\0\0\0\1x";
+	const size_t size = sizeof(bytes) - 1;
+
+	for (size_t piece = 1; piece <= size; piece++) {
+		in_case("in pieces of %zu", piece);
+		is_netbios = true;
+		connect_raw(false, 5, 0);
+		for (size_t at = 0; at < size; at += piece)
+			send_raw(bytes + at, MIN(piece, size - at));
+		CHECK_TEXT(received(&near), "hello||x|");
+		CHECK_NUMBER(near.ends, 0);
+		disconnect();
+	}
+}
+
+static void other_netbios_messages_end_the_stream(void)
+{
+	static const char marks[][5] = { "\0\0\0\6", "\x80\0\0\1", "\x81\0\0\0", "\x85\0\0\1" };
+
+	for (size_t i = 0; i < ARRAY_SIZE(marks); i++) {
+		in_case("mark %zu", i);
+		is_netbios = true;
+		check_refused(marks[i], 4, 5);
+	}
+}
+
+static void a_suspended_stream_writes_but_delivers_nothing(void)
+{
+	for (int tls = 0; tls < 2; tls++) {
+		connect_streams(tls, 0);
+		near.suspends = true;
+		send_record(&far, "one", 3);
+		send_record(&far, "two", 3);
+		settle();
+		send_record(&near, "down", 4);
+		settle();
+		CHECK_TEXT(received(&near), "one|");
+		CHECK_TEXT(received(&far), "down|");
+		hang_up(&far);
+		near.suspends = false;
+		stream_suspend(near.stream, false);
+		CHECK_TEXT(received(&near), "");
+		settle();
+		CHECK_TEXT(received(&near), "two|");
+		CHECK_NUMBER(near.ends, 1);
+		disconnect();
+	}
+}
+
+/* With a record and a half read ahead, and output that is not yet sent. */
+static void a_stream_moves_to_another_loop_and_loses_nothing(void)
+{
+	static const char before[] = "\0\0\0\1x\0\0\0\1y\0\0\0\2z";
+
+	for (int suspended = 0; suspended < 2; suspended++) {
+		struct event_base *old;
+		char sent[16];
+
+		in_case("%s", suspended ? "suspended" : "reading");
+		is_netbios = true;
+		connect_raw(false, 5, 0);
+		near.suspends = suspended;
+		send_raw(before, sizeof(before) - 1);
+		near.suspends = false;
+		send_record(&near, "down", 4);
+		stream_leave_loop(near.stream);
+		send_raw("z", 1);
+		CHECK_NUMBER(near.records, suspended ? 1 : 2);
+		CHECK(recv(raw, sent, sizeof(sent), MSG_DONTWAIT) < 0);
+
+		old = base;
+		base = event_base_new();
+		CHECK(stream_join_loop(near.stream, base));
+		event_base_free(old);
+		settle();
+		CHECK(recv(raw, sent, sizeof(sent), MSG_DONTWAIT) == 8);
+		CHECK_NUMBER(near.records, suspended ? 1 : 3);
+		stream_suspend(near.stream, false);
+		settle();
+		send_raw(before, 5);
+		CHECK_TEXT(received(&near), "x|y|zz|x|");
+		CHECK(near.readies == 1 && near.ends == 0);
+		disconnect();
+	}
+}
+
 CU_TestInfo stream_tests[] = {
 	TEST(fragments_are_joined_however_they_arrive),
 	TEST(a_record_cut_short_is_not_delivered),
@@ -333,5 +429,9 @@ CU_TestInfo stream_tests[] = {
 	TEST(a_handler_may_answer_and_free_the_stream),
 	TEST(freeing_a_new_plain_stream_sends_its_output),
 	TEST(an_unrelated_openssl_error_does_no_harm),
+	TEST(netbios_records_have_plain_lengths_and_keep_alives),
+	TEST(other_netbios_messages_end_the_stream),
+	TEST(a_suspended_stream_writes_but_delivers_nothing),
+	TEST(a_stream_moves_to_another_loop_and_loses_nothing),
 	CU_TEST_INFO_NULL,
 };
