@@ -10,6 +10,8 @@ server_libserver_la_SOURCES = \
 	server/admin/admin.h \
 	server/admin/commands.c \
 	server/admin/commands.h \
+	server/allocator.c \
+	server/allocator.h \
 	server/banner.c \
 	server/banner.h \
 	server/certificate.c \

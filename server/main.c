@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "server/admin/admin.h"
+#include "server/allocator.h"
 #include "server/banner.h"
 #include "server/certificate.h"
 #include "server/files/inspect.h"
@@ -143,6 +144,7 @@ static enum exit_code serve(const struct options *options)
 	struct problem problem;
 	bool started;
 
+	allocator_start();
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
 	started = start(&daemon, options, &problem);

@@ -5,10 +5,8 @@
 
 #include <string.h>
 #include <unistd.h>
-#ifdef HAVE_JEMALLOC
-#include <jemalloc/jemalloc.h>
-#endif
 
+#include "server/allocator.h"
 #include "server/files/inspect.h"
 #include "server/password.h"
 #include "util/json.h"
@@ -42,15 +40,9 @@ static uint64_t id_argument(const struct command *command)
 
 static json_t *heap_bytes(void)
 {
-#ifdef HAVE_JEMALLOC
-	size_t allocated, size = sizeof(allocated);
-	uint64_t epoch = 1;
+	size_t bytes;
 
-	if (mallctl("epoch", NULL, NULL, &epoch, sizeof(epoch)) == 0 &&
-	    mallctl("stats.allocated", &allocated, &size, NULL, 0) == 0)
-		return json_integer((json_int_t)allocated);
-#endif
-	return json_null();
+	return allocator_bytes_in_use(&bytes) ? json_integer((json_int_t)bytes) : json_null();
 }
 
 static enum status do_status(struct command *command)
