@@ -32,6 +32,7 @@ test_needs=(
 	'python3-pytest   has_python_module pytest'
 	'iproute2         hash ip'
 	'smbclient        hash smbclient'
+	'rclone           hash rclone'
 	'samba-testsuite  hash smbtorture'
 	'python3-impacket has_python_module impacket'
 )

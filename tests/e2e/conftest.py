@@ -3,9 +3,11 @@ import subprocess
 
 import pytest
 
-pytest.register_assert_rewrite("harness", "native")
+pytest.register_assert_rewrite("harness", "native", "smb2", "smb_tools")
 
+import smb2  # noqa: E402
 from harness import Server, need_root, unavailable  # noqa: E402
+from library import Library  # noqa: E402
 from native import Client, Disconnected  # noqa: E402
 
 
@@ -56,6 +58,42 @@ def client(server, connect):
 def other(server, connect):
     """A second client, which comes in by the Unix socket."""
     return connect(server, local=True)
+
+
+@pytest.fixture
+def library(start_server):
+    """Connects sessions of libtenure, which hold writes back until they must let them go."""
+    sessions = []
+
+    def connect(server, path="", **settings):
+        sessions.append(Library())
+        for key, value in {"password": server.password, "fingerprint": server.fingerprint,
+                           "state": server.home / "client", "write_delay": "1h",
+                           "close_delay": "1h", **settings}.items():
+            sessions[-1].set(key, value)
+        sessions[-1].connect(server.url(path))
+        return sessions[-1]
+
+    yield connect
+    for session in sessions:
+        session.end()
+
+
+@pytest.fixture
+def smb_server(start_server):
+    return start_server("--smb-port", "0")
+
+
+@pytest.fixture
+def smb_connect(start_server):
+    """Logs SMB clients in, with smb2.Client's arguments, and hangs up before the servers stop."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(smb2.Client(*arguments, **options))
+
+
+@pytest.fixture
+def smb(smb_server, smb_connect):
+    return smb_connect(smb_server)
 
 
 @pytest.fixture

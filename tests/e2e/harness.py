@@ -149,7 +149,7 @@ class Server:
             self.popen.update(user=owner, group=owner, extra_groups=[], cwd=self.home)
             for path in (self.home, self.root, self.password_file):
                 os.chown(path, owner, owner)
-        self.process = self.port = self.fingerprint = None
+        self.process = self.port = self.smb_port = self.fingerprint = None
         self.banner = ""
 
     def start(self, *arguments):
@@ -168,6 +168,7 @@ class Server:
         self.banner = output.decode(errors="replace")
         status = self.admin("status")
         self.port, self.fingerprint = status["port"], status["fingerprint"]
+        self.smb_port = status.get("smb_port")
         return self
 
     def log(self):

@@ -34,7 +34,8 @@ STATUSES = """ok not-found path-not-found exists access-denied read-only not-a-d
     is-a-directory not-empty name-too-long symlink outside-share cross-device disk-full
     quota-exceeded too-big io-error invalid unsupported no-memory too-many-open too-many-links
     no-xattr range stale bad-handle sharing-violation batch-break-underway delete-pending no-break
-    revoked changed cancelled busy login-failed no-share overdue protocol-error in-use""".split()
+    revoked changed cancelled busy login-failed no-share overdue protocol-error in-use
+    locked not-locked cannot-delete""".split()
 
 # Times are in nanoseconds.
 Id = namedtuple("Id", "filesystem inode generation")
