@@ -27,6 +27,7 @@ include server/local.mk
 include client/local.mk
 include tests/unit/local.mk
 include tests/e2e/local.mk
+include tests/interop/local.mk
 include tests/bench/local.mk
 
 dist-hook:
