@@ -8,7 +8,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "util/macros.h"
+#include "util/list.h"
 
 #define TLS_BATCH (256 * KIB)
 #define PLAIN_READ_AHEAD (4 * KIB)
@@ -25,6 +25,12 @@ enum {
 	IO_ENDED = -2
 };
 
+struct queued_pages {
+	struct list link;
+	uint64_t after; /* this many bytes of the output have been sent */
+	struct pages pages;
+};
+
 struct stream {
 	struct stream_options options;
 	int fd;
@@ -32,6 +38,9 @@ struct stream {
 	BIO *plain; /* the reading side, without TLS */
 	struct event *readable, *writable;
 	struct evbuffer *output;
+	uint64_t output_sent;
+	struct list pages;
+	size_t pages_unsent;
 
 	unsigned char mark[4];
 	size_t mark_got;
@@ -175,7 +184,8 @@ static bool is_backed_up(const struct stream *stream)
 {
 	size_t most = stream->options.most_unsent;
 
-	return stream->held || (most && evbuffer_get_length(stream->output) > most);
+	return stream->held ||
+	       (most && evbuffer_get_length(stream->output) + stream->pages_unsent > most);
 }
 
 /* Any timeout above 0 would last a tick of libevent's coarse clock. */
@@ -217,36 +227,75 @@ static void read_records(struct stream *stream)
 	}
 }
 
-static ssize_t write_some(struct stream *stream)
+static ssize_t socket_result(struct stream *stream, ssize_t wrote)
+{
+	if (wrote > 0)
+		return wrote;
+	if (wrote == 0 || (errno != EAGAIN && errno != EINTR))
+		return end_with(stream, errno == EPIPE ? STREAM_CLOSED_BY_PEER : STREAM_BROKEN);
+	wait_to_write(stream);
+	return IO_WAIT;
+}
+
+/* With `most`, pages come after that many bytes. */
+static ssize_t write_bytes(struct stream *stream, size_t most)
 {
 	struct evbuffer_iovec pieces[16];
 	size_t count = (size_t)evbuffer_peek(stream->output, -1, NULL, pieces, ARRAY_SIZE(pieces));
 	struct msghdr message = { .msg_iov = pieces, .msg_iovlen = MIN(count, ARRAY_SIZE(pieces)) };
+	size_t left = most ? most : SIZE_MAX;
 	ssize_t wrote;
 
+	for (size_t i = 0; i < message.msg_iovlen; i++) {
+		pieces[i].iov_len = MIN(pieces[i].iov_len, left);
+		left -= pieces[i].iov_len;
+	}
 	if (stream->ssl)
-		return tls_result(stream, SSL_write(clean_ssl(stream), pieces[0].iov_base,
-						    (int)pieces[0].iov_len));
-	wrote = sendmsg(stream->fd, &message, MSG_NOSIGNAL);
-	if (wrote >= 0)
-		return wrote;
-	if (errno != EAGAIN && errno != EINTR)
-		return end_with(stream, errno == EPIPE ? STREAM_CLOSED_BY_PEER : STREAM_BROKEN);
-	wait_to_write(stream);
-	return IO_WAIT;
+		wrote = tls_result(stream, SSL_write(clean_ssl(stream), pieces[0].iov_base,
+						     (int)pieces[0].iov_len));
+	else
+		wrote = socket_result(stream, sendmsg(stream->fd, &message,
+						      MSG_NOSIGNAL | (most ? MSG_MORE : 0)));
+	if (wrote > 0) {
+		evbuffer_drain(stream->output, (size_t)wrote);
+		stream->output_sent += (size_t)wrote;
+	}
+	return wrote;
+}
+
+static void drop_first_pages(struct stream *stream)
+{
+	struct queued_pages *first =
+		container_of(list_pop(&stream->pages), struct queued_pages, link);
+
+	pages_clear(&first->pages);
+	free(first);
+}
+
+static ssize_t write_some(struct stream *stream)
+{
+	struct queued_pages *first;
+	ssize_t wrote;
+
+	if (list_empty(&stream->pages))
+		return write_bytes(stream, 0);
+	first = container_of(stream->pages.next, struct queued_pages, link);
+	if (first->after > stream->output_sent)
+		return write_bytes(stream, (size_t)(first->after - stream->output_sent));
+	wrote = socket_result(stream, pages_send(&first->pages, stream->fd));
+	stream->pages_unsent -= wrote > 0 ? (size_t)wrote : 0;
+	if (first->pages.size == 0)
+		drop_first_pages(stream);
+	return wrote;
 }
 
 static void write_output(struct stream *stream)
 {
 	BIO *batch = stream->ssl ? SSL_get_wbio(stream->ssl) : NULL;
 
-	while (evbuffer_get_length(stream->output) > 0) {
-		ssize_t wrote = write_some(stream);
-
-		if (wrote < 0)
+	while (evbuffer_get_length(stream->output) + stream->pages_unsent > 0)
+		if (write_some(stream) < 0)
 			return;
-		evbuffer_drain(stream->output, (size_t)wrote);
-	}
 	if (!batch || BIO_flush(batch) > 0)
 		return;
 	if (BIO_should_retry(batch))
@@ -279,6 +328,8 @@ static void destroy(struct stream *stream)
 		event_free(stream->writable);
 	if (stream->output)
 		evbuffer_free(stream->output);
+	while (!list_empty(&stream->pages))
+		drop_first_pages(stream);
 	SSL_free(stream->ssl);
 	BIO_free_all(stream->plain);
 	close(stream->fd);
@@ -376,6 +427,7 @@ struct stream *stream_new(struct event_base *base, int fd, SSL *ssl,
 		.output = evbuffer_new(),
 		.shaking_hands = true,
 	};
+	list_init(&stream->pages);
 	if (!stream->readable || !stream->writable || !stream->output ||
 	    !set_up_transport(stream) || evutil_make_socket_nonblocking(fd) != 0 ||
 	    event_add(stream->readable, NULL) != 0) {
@@ -434,6 +486,22 @@ struct evbuffer *stream_output(struct stream *stream)
 		event_active(stream->writable, EV_WRITE, 0);
 	stream->write_is_due = true;
 	return stream->output;
+}
+
+bool stream_add_pages(struct stream *stream, struct pages *pages)
+{
+	struct queued_pages *queued = malloc(sizeof(*queued));
+
+	if (!queued) {
+		pages_clear(pages);
+		return false;
+	}
+	queued->after = stream->output_sent + evbuffer_get_length(stream_output(stream));
+	queued->pages = *pages;
+	stream->pages_unsent += pages->size;
+	list_append(&stream->pages, &queued->link);
+	*pages = (struct pages){ 0 };
+	return true;
 }
 
 const char *stream_end_text(enum stream_end why)

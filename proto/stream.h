@@ -10,6 +10,7 @@
 #include <openssl/ssl.h>
 
 #include "proto/rpc.h"
+#include "util/pages.h"
 
 struct stream;
 
@@ -59,6 +60,9 @@ SSL *stream_ssl(const struct stream *stream);
 
 /* What is appended here is sent when the loop has run its other callbacks. */
 struct evbuffer *stream_output(struct stream *stream);
+
+/* Without TLS: they are sent after what the output has now. Takes them, even if it fails. */
+bool stream_add_pages(struct stream *stream, struct pages *pages);
 
 const char *stream_end_text(enum stream_end why);
 

@@ -10,6 +10,8 @@ util_libutil_la_SOURCES = \
 	util/loop.c \
 	util/loop.h \
 	util/macros.h \
+	util/pages.c \
+	util/pages.h \
 	util/path.c \
 	util/path.h \
 	util/pool.c \

@@ -43,6 +43,14 @@ enum status vfs_read(const struct vfs_object *file, uint64_t offset, void *data,
 	return ST_OK;
 }
 
+enum status vfs_read_pages(const struct vfs_object *file, uint64_t offset, size_t size,
+			   struct pages *pages)
+{
+	return !file->stream && fits(offset, size) && pages_take(pages, file->fd, offset, size)
+		       ? ST_OK
+		       : ST_UNSUPPORTED;
+}
+
 /* A short write is followed by another, which gives the cause. */
 static enum status write_fully(int fd, uint64_t offset, const void *data, size_t size, int flags,
 			       size_t *done)

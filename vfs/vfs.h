@@ -13,6 +13,7 @@
 
 #include "util/hash.h"
 #include "util/list.h"
+#include "util/pages.h"
 #include "util/problem.h"
 #include "util/status.h"
 #include "vfs/types.h"
@@ -201,6 +202,11 @@ enum status vfs_remove_xattr(const struct vfs_object *file, const char *name);
 /* Reads less than `size` only at the end of the file. */
 enum status vfs_read(const struct vfs_object *file, uint64_t offset, void *data, size_t *size,
 		     bool may_block);
+
+/* The same without a copy. ST_UNSUPPORTED, for whatever reason, means that vfs_read() must do. */
+enum status vfs_read_pages(const struct vfs_object *file, uint64_t offset, size_t size,
+			   struct pages *pages);
+
 enum status vfs_write(const struct vfs_object *file, uint64_t offset, const void *data,
 		      size_t size);
 

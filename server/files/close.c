@@ -171,6 +171,9 @@ static enum status clear_way_to_delete(struct files_call *call, struct handle *h
 	shard_lock(handle->node->shard);
 	is_needed =
 		handle->link && handle->open.delete_on_close && handle->node->core.handle_holders;
+	/* This close may be the answer to a break, for which another such close is waiting. */
+	if (is_needed && handle->open.grant && handle->open.grant->state != GRANT_STEADY)
+		is_needed = false;
 	shard_unlock(handle->node->shard);
 	return call_leave(call, is_needed ? call_begin(call, &intent, 1) : ST_OK);
 }
@@ -235,6 +238,16 @@ bool close_lapsed_handles(const struct files_call *call, const struct claim *cla
 	return any;
 }
 
+static bool is_shares_root(struct handle *handle)
+{
+	bool is_root;
+
+	shard_lock(handle->node->shard);
+	is_root = handle->link && !handle->link->name[0];
+	shard_unlock(handle->node->shard);
+	return is_root;
+}
+
 enum status files_set_delete_pending(struct files_call *call, uint64_t id, bool pending)
 {
 	struct subject subject = { .intent.op = pending ? OP_UNLINK : OP_OPEN_ATTRIBUTES };
@@ -245,7 +258,7 @@ enum status files_set_delete_pending(struct files_call *call, uint64_t id, bool 
 		st = id ? subject_find(call, &(struct files_target){ id, { 0 } }, &subject)
 			: ST_BAD_HANDLE;
 	handle = subject.handle;
-	if (st == ST_OK && !handle_may_delete(handle))
+	if (st == ST_OK && (!handle_may_delete(handle) || is_shares_root(handle)))
 		st = ST_DENIED;
 	if (st == ST_OK && pending && call_is_for_windows(call))
 		st = windows_check_deletable(&subject.file);

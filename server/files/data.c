@@ -18,6 +18,31 @@ enum status files_read(struct files_call *call, const struct files_target *targe
 	return subject_end(call, &subject, st, NULL);
 }
 
+enum status files_read_pages(struct files_call *call, const struct files_target *target,
+			     uint64_t offset, size_t size, struct pages *pages)
+{
+	struct subject subject = { .access = ACCESS_READ,
+				   .intent = { .op = OP_READ, .range = { offset, size } } };
+	enum status st = subject_begin(call, NEEDS_WORKER, target, &subject);
+
+	if (st == ST_OK)
+		st = vfs_read_pages(&subject.file, offset, size, pages);
+	return subject_end(call, &subject, st, NULL);
+}
+
+/* The kernel lets one write at a time into a file too, but has the others spin meanwhile. */
+static enum status write_in_turn(struct files_call *call, const struct subject *subject,
+				 const struct write_args *args)
+{
+	struct node *node = call_find_claim(call, subject->intent.id)->node;
+	enum status st;
+
+	pthread_mutex_lock(&node->writing);
+	st = vfs_write(&subject->file, args->offset, args->data, args->size);
+	pthread_mutex_unlock(&node->writing);
+	return st;
+}
+
 static enum status check_version(const struct vfs_object *file, uint64_t version)
 {
 	struct file_attr now;
@@ -77,7 +102,7 @@ enum status files_write(struct files_call *call, const struct files_target *targ
 	if (st == ST_OK && args->append)
 		st = append(call, &subject, args);
 	else if (st == ST_OK)
-		st = vfs_write(&subject.file, args->offset, args->data, args->size);
+		st = write_in_turn(call, &subject, args);
 	return end_change(call, &subject, st, after);
 }
 

@@ -14,6 +14,7 @@
 #include "server/config.h"
 #include "server/events.h"
 #include "server/job.h"
+#include "util/pages.h"
 #include "vfs/types.h"
 
 struct files;
@@ -235,6 +236,10 @@ enum status files_await_breaks(struct files_call *call, uint64_t handle);
 
 enum status files_read(struct files_call *call, const struct files_target *target, uint64_t offset,
 		       void *data, size_t *size);
+
+/* The same without a copy. After ST_UNSUPPORTED, files_read() will do. */
+enum status files_read_pages(struct files_call *call, const struct files_target *target,
+			     uint64_t offset, size_t size, struct pages *pages);
 
 struct write_args {
 	uint64_t offset; /* set by an append */

@@ -1,6 +1,6 @@
 /*
  * Locks, in the order taken: a creation gate; shards, by index; the list of clients; one client.
- * Only a gate is ever held across I/O.
+ * Only a gate, and a node's `writing`, are ever held across I/O.
  */
 #ifndef SERVER_FILES_INTERNAL_H
 #define SERVER_FILES_INTERNAL_H
@@ -67,7 +67,8 @@ struct files {
 	atomic_uint_fast64_t calls, breaks_sent, grants_revoked;
 };
 
-/* A file that is open or being operated on. Its shard's lock guards all but `file`. */
+/* A file that is open or being operated on. Its shard's lock guards all but `file` and `writing`.
+ */
 struct node {
 	struct files *files;
 	struct shard *shard;
@@ -75,6 +76,7 @@ struct node {
 	unsigned references;
 	struct oplock_file core;
 	struct vfs_file file;
+	pthread_mutex_t writing; /* held across a write, and with no other lock */
 	struct list handles, links, watches;
 	struct list waiters;   /* calls that wait for a lock or a change */
 	struct held_size held; /* the writer's last answer */

@@ -22,8 +22,12 @@ static void release(struct handle *handle, struct held_lock *lock)
 
 static void release_newest(struct handle *handle, size_t count)
 {
-	for (; count > 0 && !list_empty(&handle->locks); count--)
-		release(handle, container_of(handle->locks.prev, struct held_lock, in_handle));
+	for (struct list *at = handle->locks.prev; count > 0 && at != &handle->locks; count--) {
+		struct held_lock *lock = container_of(at, struct held_lock, in_handle);
+
+		at = at->prev;
+		release(handle, lock);
+	}
 }
 
 void locks_release_all(struct handle *handle)

@@ -74,6 +74,7 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 	*node = (struct node){ .files = files, .shard = shard, .id = *id, .references = 1 };
 	oplock_file_init(&node->core, &shard->env, is_directory);
 	vfs_file_init(&node->file, files->vfs, id);
+	pthread_mutex_init(&node->writing, NULL);
 	list_init(&node->handles);
 	list_init(&node->links);
 	list_init(&node->watches);
@@ -88,6 +89,7 @@ out:
 static void dispose(struct node *node)
 {
 	vfs_file_destroy(&node->file);
+	pthread_mutex_destroy(&node->writing);
 	free(node);
 }
 

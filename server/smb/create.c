@@ -50,7 +50,10 @@ static enum status find_maximum(struct request *request, struct create *create)
 		permitted = may_write ? ACCESS_ALL : ACCESS_READ;
 	create->args.access =
 		(create->args.access & ~FILE_MAXIMUM_ALLOWED) | rights_of(permitted, may_write);
-	return ST_OK;
+	return (create->args.options & OPTION_DELETE_ON_CLOSE) &&
+			       !(create->args.access & FILE_DELETE)
+		       ? ST_DENIED
+		       : ST_OK;
 }
 
 static unsigned access_of(uint32_t rights)
@@ -275,8 +278,8 @@ static void put_contexts(struct request *request, const struct create *create, b
 	}
 	if (create->args.wants_file_id) {
 		put_context(out, &previous, "QFid", 32);
-		put_u64(out, create->result.attr.id.inode);
-		put_u64(out, create->result.attr.id.filesystem);
+		put_u64(out, create->open->file.inode);
+		put_u64(out, create->open->file.filesystem);
 		put_zeros(out, 16);
 	}
 	if (has_lease)

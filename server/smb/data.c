@@ -6,6 +6,7 @@
 
 #define WRITING_RIGHTS (FILE_WRITE_DATA | FILE_APPEND_DATA)
 #define AT_THE_END UINT64_MAX
+#define SMALLEST_UNCOPIED_READ (256 * KIB)
 
 enum {
 	READ_REPLY_SIZE = 16,
@@ -15,6 +16,7 @@ enum {
 struct reading {
 	uint64_t offset;
 	uint32_t size, least;
+	bool may_skip_copy;
 };
 
 static void begin_read_reply(struct request *request)
@@ -26,7 +28,6 @@ static void begin_read_reply(struct request *request)
 
 static void end_read_reply(struct request *request, size_t size)
 {
-	request->reply.size = BODY_START + READ_REPLY_SIZE + size;
 	patch_u32(&request->reply, BODY_START + 4, size);
 }
 
@@ -67,25 +68,47 @@ static nt_status prepare_read(struct request *request)
 		return NT_ACCESS_DENIED;
 	if (reading->offset > (uint64_t)INT64_MAX - reading->size)
 		return NT_INVALID_PARAMETER;
+	reading->may_skip_copy = reading->size >= SMALLEST_UNCOPIED_READ && !request->must_sign &&
+				 !request->sealed_by && request->members == 1 &&
+				 request->rest.left == 0;
 	return S_ISREG(open->type) ? NT_OK : NT_END_OF_FILE;
+}
+
+static enum status read_into_reply(struct request *request, struct reading *reading, size_t *size)
+{
+	struct files_target target = request_target(request);
+	enum status st = reading->may_skip_copy
+				 ? files_read_pages(request->call, &target, reading->offset, *size,
+						    &request->pages)
+				 : ST_UNSUPPORTED;
+	uint8_t *room;
+
+	if (st != ST_UNSUPPORTED) {
+		*size = request->pages.size;
+		return st;
+	}
+	reading->may_skip_copy = false;
+	room = put_room(&request->reply, *size);
+	st = room ? files_read(request->call, &target, reading->offset, room, size) : ST_NO_MEMORY;
+	if (st == ST_OK)
+		request->reply.size -= reading->size - *size;
+	return st;
 }
 
 static enum status run_read(struct request *request)
 {
-	struct files_target target = request_target(request);
 	struct reading *reading = request->state;
 	size_t size = reading->size;
-	uint8_t *room;
 	enum status st;
 
 	reply_begin(&request->reply);
 	begin_read_reply(request);
-	room = put_room(&request->reply, size);
-	st = room ? files_read(request->call, &target, reading->offset, room, &size) : ST_NO_MEMORY;
+	st = read_into_reply(request, reading, &size);
 	if (st != ST_OK)
 		return st;
 	end_read_reply(request, size);
 	if (size < reading->least || (size == 0 && reading->size > 0)) {
+		pages_clear(&request->pages);
 		reply_begin(&request->reply);
 		request->status = NT_END_OF_FILE;
 	}

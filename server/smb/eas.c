@@ -6,6 +6,7 @@
 
 #define PREFIX "user."
 #define MOST_BYTES MIB
+#define LONGEST_EA_LIST (128 * KIB) /* NTFS keeps half as much */
 
 enum {
 	LONGEST_NAME = XATTR_NAME_MAX - (sizeof(PREFIX) - 1),
@@ -49,7 +50,7 @@ static nt_status take_ea(struct reader *list, struct ea *ea)
 
 nt_status eas_check(struct reader list)
 {
-	nt_status status = NT_OK;
+	nt_status status = list.left > LONGEST_EA_LIST ? NT_EA_TOO_LARGE : NT_OK;
 	struct ea ea;
 
 	while (status == NT_OK && list.left > 0)

@@ -116,7 +116,21 @@ static void put_lease_break(struct writer *out, const struct holder *holder,
 	put_zeros(out, 12);
 }
 
-/* [MS-SMB2] 3.3.4.7: a lease's break goes to its client's oldest connection. */
+static bool has_user(const struct connection *connection, const char *user)
+{
+	list_each(at, &connection->sessions) {
+		const struct session *session = container_of(at, struct session, in_connection);
+
+		if (session->client && strcmp(session->info.caller.user, user) == 0)
+			return true;
+	}
+	return false;
+}
+
+/*
+ * [MS-SMB2] 3.3.4.7: a lease's break goes to its client's oldest connection. A GUID is no secret,
+ * so only those of the same user count.
+ */
 static struct connection *connection_for(const struct holder *holder, const struct open *open)
 {
 	if (!holder->lease_version)
@@ -124,7 +138,8 @@ static struct connection *connection_for(const struct holder *holder, const stru
 	list_each(at, &holder->lane->connections) {
 		struct connection *connection = container_of(at, struct connection, in_lane);
 
-		if (connection->session_count > 0 && lease_space(connection) == holder->space)
+		if (lease_space(connection) == holder->space &&
+		    has_user(connection, open->tree->session->info.caller.user))
 			return connection;
 	}
 	return open->tree->session->connection;
@@ -148,8 +163,7 @@ static void send_notice(struct holder *holder, const struct oplock_notice *notic
 		put_lease_break(&reply, holder, notice);
 	else
 		put_oplock(&reply, open, notice->to);
-	reply_send_break(connection_for(holder, open), &reply,
-			 open->is_sealed && !holder->lease_version ? open->tree->session : NULL);
+	reply_send_break(connection_for(holder, open), &reply, holder->lease_version ? NULL : open);
 }
 
 /* A break must not overtake the reply that grants what it takes. */
@@ -162,13 +176,12 @@ static bool must_hold_back(const struct holder *holder, const struct oplock_noti
 void holder_answered(struct holder *holder)
 {
 	holder->unsent_grants -= holder->unsent_grants > 0;
-	while (!list_empty(&holder->held_notices)) {
-		struct held_notice *held =
-			container_of(holder->held_notices.next, struct held_notice, link);
+	list_each_safe(at, &holder->held_notices) {
+		struct held_notice *held = container_of(at, struct held_notice, link);
 
 		if (must_hold_back(holder, &held->what, holder->creates - 1))
 			break;
-		list_pop(&holder->held_notices);
+		list_remove(at);
 		send_notice(holder, &held->what);
 		free(held);
 	}

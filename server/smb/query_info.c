@@ -42,7 +42,7 @@ static nt_status prepare(struct request *request)
 	inquiry->write_time = open->write_time;
 	inquiry->has_attr = open->pipe != NULL;
 	inquiry->attr.links = 1;
-	if (inquiry->input.bad ||
+	if (inquiry->input.bad || inquiry->input.left > CREDIT_SIZE ||
 	    !request_pays_for(request, MAX(inquiry->room, inquiry->input.left)))
 		return NT_INVALID_PARAMETER;
 	return find_class(inquiry, type, number);

@@ -6,6 +6,10 @@
 #define LARGEST_COPIED_FRAME (8 * KIB)
 #define FULL_FRAME (4 * MIB) /* with the largest reply after it, its length still has 24 bits */
 
+enum {
+	NEXT_COMMAND_AT = 20 /* in a header */
+};
+
 void reply_begin(struct writer *reply)
 {
 	reply->size = 0;
@@ -43,7 +47,7 @@ static void free_frame(const void *data, size_t size, void *bytes)
 
 /* Leaves the frame empty. */
 static void send_frame(struct connection *connection, struct writer *frame,
-		       struct session *sealed_by)
+		       struct session *sealed_by, struct pages *pages)
 {
 	size_t start = sealed_by ? 4 : FRAME_START, size = frame->size - start;
 	bool done = connection->stream && !frame->bad;
@@ -55,7 +59,7 @@ static void send_frame(struct connection *connection, struct writer *frame,
 		struct evbuffer *output = stream_output(connection->stream);
 		uint8_t *mark = frame->bytes + start - 4;
 
-		patch_u32(frame, start - 4, __builtin_bswap32((uint32_t)size));
+		patch_u32(frame, start - 4, __builtin_bswap32((uint32_t)(size + pages->size)));
 		if (size <= LARGEST_COPIED_FRAME)
 			done = evbuffer_add(output, mark, 4 + size) == 0;
 		else if (evbuffer_add_reference(output, mark, 4 + size, free_frame, frame->bytes) ==
@@ -64,14 +68,16 @@ static void send_frame(struct connection *connection, struct writer *frame,
 		else
 			done = false;
 	}
+	if (done && pages->size > 0)
+		done = stream_add_pages(connection->stream, pages);
 	writer_free(frame);
 	if (!done)
 		connection_end(connection, status_text(ST_NO_MEMORY));
 }
 
-static void send_replies(struct request *request)
+static void send_replies(struct request *request, struct pages *pages)
 {
-	send_frame(request->connection, &request->frame, request->sealed_by);
+	send_frame(request->connection, &request->frame, request->sealed_by, pages);
 	while (request->announcing_count > 0)
 		holder_answered(request->announcing[--request->announcing_count]);
 }
@@ -109,6 +115,7 @@ static struct smb_header reply_header(struct request *request, nt_status status)
 /* The first reply's buffer becomes the frame, so a lone one is never copied. */
 static void add_to_frame(struct request *request, struct writer *reply)
 {
+	request->last_reply_at = request->frame.size ? request->frame.size : FRAME_START;
 	if (request->frame.size == 0) {
 		request->frame = *reply;
 		*reply = (struct writer){ 0 };
@@ -139,15 +146,21 @@ void reply_send(struct request *request)
 					  reply_offset(request));
 	add_to_frame(request, reply);
 	if (ends_frame || request->frame.bad)
-		send_replies(request);
+		send_replies(request, &request->pages);
 }
 
 /* The replies before it go too: one of them may grant the oplock whose break it waits for. */
 void reply_send_interim(struct request *request)
 {
-	struct smb_header header = reply_header(request, NT_PENDING);
 	struct writer interim = { 0 };
+	struct smb_header header;
 
+	/* Linux drops the whole of an encrypted frame that has an interim reply in it. */
+	if (request->sealed_by && request->frame.size > 0) {
+		patch_u32(&request->frame, request->last_reply_at + NEXT_COMMAND_AT, 0);
+		send_replies(request, &(struct pages){ 0 });
+	}
+	header = reply_header(request, NT_PENDING);
 	request->header.flags |= HEADER_ASYNC;
 	header.flags |= HEADER_ASYNC;
 	header.async_id = request->header.async_id = ++request->connection->lane->last_id;
@@ -156,16 +169,18 @@ void reply_send_interim(struct request *request)
 	patch_header(&interim, FRAME_START, &header);
 	add_to_frame(request, &interim);
 	writer_free(&interim);
-	send_replies(request);
+	send_replies(request, &(struct pages){ 0 });
 }
 
-void reply_send_break(struct connection *connection, struct writer *reply,
-		      struct session *sealed_by)
+void reply_send_break(struct connection *connection, struct writer *reply, const struct open *open)
 {
+	struct session *session = open ? open->tree->session : NULL;
 	const struct smb_header header = { .command = SMB_OPLOCK_BREAK,
 					   .flags = HEADER_REPLY,
-					   .message_id = UINT64_MAX };
+					   .message_id = UINT64_MAX,
+					   .session_id = session ? session->id : 0 };
 
 	patch_header(reply, FRAME_START, &header);
-	send_frame(connection, reply, sealed_by);
+	send_frame(connection, reply, open && open->is_sealed ? session : NULL,
+		   &(struct pages){ 0 });
 }

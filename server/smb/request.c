@@ -27,6 +27,7 @@ static void request_free(struct request *request)
 	list_remove(&request->in_connection);
 	writer_free(&request->frame);
 	writer_free(&request->reply);
+	pages_clear(&request->pages);
 	free(request->record);
 	free(request);
 	connection_review(connection);
@@ -143,7 +144,7 @@ void request_cancel(struct request *request)
 		job_cancel(&request->job);
 }
 
-void request_go_on(struct request *request)
+static struct job *job_for(struct request *request)
 {
 	struct server *server = request->connection->server;
 
@@ -154,7 +155,13 @@ void request_go_on(struct request *request)
 	request->job.run = run_job;
 	request->job.parked = on_parked;
 	request->job.done = on_done;
-	job_start(&request->job);
+	return &request->job;
+}
+
+/* Posted, or a long line of requests that each end at once would nest as deep as it is long. */
+void request_go_on(struct request *request)
+{
+	job_post(job_for(request));
 }
 
 static nt_status prepare(struct request *request)
@@ -193,7 +200,8 @@ static bool take_member(struct request *request)
 	header->async_id = 0;
 	request->weight = header->command == SMB_WRITE
 				  ? 0
-				  : MIN(header->charge * CREDIT_SIZE, LARGEST_TRANSFER);
+				  : MIN(MAX(header->charge, 1) * CREDIT_SIZE, LARGEST_TRANSFER);
+	request->weight += request->frame.size;
 	request->connection->running_bytes += request->weight;
 	return credits_use(&request->connection->credits, header->message_id,
 			   request->connection->suite.dialect > SMB_2_0_2 ? MAX(header->charge, 1)
@@ -212,7 +220,7 @@ static void begin_member(struct request *request)
 		if (request->status == NT_OK)
 			request->status = prepare(request);
 		if (request->status == NT_OK && !reply_has_body(request) && request->command->run)
-			request_go_on(request);
+			job_start(job_for(request));
 		else if (request->status != NT_PENDING)
 			end_member(request);
 		return;

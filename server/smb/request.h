@@ -31,6 +31,7 @@ struct request {
 
 	/* Replies that are yet to be sent, and the oplocks that they announce. */
 	struct writer frame;
+	size_t last_reply_at;
 	struct holder *announcing[MOST_MEMBERS];
 	unsigned announcing_count;
 
@@ -49,6 +50,7 @@ struct request {
 	bool is_parked, is_too_many, must_sign, ends_connection;
 
 	struct writer reply; /* a command puts its body here; without one, it is an error's */
+	struct pages pages;  /* follow the body of a reply that is alone, unsigned and unsealed */
 	nt_status status;
 };
 
@@ -138,9 +140,8 @@ nt_status reply_empty(struct request *request);
 void reply_send(struct request *request);
 void reply_send_interim(struct request *request);
 
-/* Takes the reply, which is to no request. `sealed_by` may be NULL. */
-void reply_send_break(struct connection *connection, struct writer *reply,
-		      struct session *sealed_by);
+/* Takes the reply, which is to no request. `open` is an oplock's, and NULL for a lease. */
+void reply_send_break(struct connection *connection, struct writer *reply, const struct open *open);
 
 /* negotiate.c */
 

@@ -158,6 +158,22 @@ static enum status set_name(struct request *request, struct setting *setting, st
 	return st == ST_NOT_DIRECTORY || st == ST_IS_DIRECTORY ? ST_DENIED : st;
 }
 
+/* The old name goes before the link is made, so what would refuse the link must be found first. */
+static enum status check_replaceable(struct request *request, const struct file_attr *there)
+{
+	struct files_target target = request_target(request);
+	struct file_attr own;
+	enum status st = files_stat(request->call, &target, &own);
+
+	if (st != ST_OK)
+		return st;
+	if (own.links == 0)
+		return ST_STALE;
+	if (own.id.filesystem != there->id.filesystem)
+		return ST_CROSS_DEVICE;
+	return S_ISDIR(there->mode) || (there->dos_attributes & DOS_READ_ONLY) ? ST_DENIED : ST_OK;
+}
+
 static enum status set_link(struct request *request, struct setting *setting, struct reader data)
 {
 	struct files_target target = request_target(request);
@@ -175,7 +191,9 @@ static enum status set_link(struct request *request, struct setting *setting, st
 	st = files_stat(request->call, &(struct files_target){ .name = name }, &there);
 	if (st != ST_OK || file_id_equal(&there.id, &request->open->file))
 		return st;
-	st = files_remove(request->call, &name, KIND_FILE);
+	st = check_replaceable(request, &there);
+	if (st == ST_OK)
+		st = files_remove(request->call, &name, KIND_FILE);
 	return st == ST_OK ? files_link(request->call, &target, &name) : st;
 }
 
