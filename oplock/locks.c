@@ -4,6 +4,8 @@
 #include "util/hash.h"
 #include "util/macros.h"
 
+#define SEVERAL_OWNERS UINT64_MAX
+
 /* An empty range ends before it begins, so it meets only a range that has bytes on both sides. */
 static uint64_t last_byte(struct byte_range range)
 {
@@ -19,6 +21,8 @@ static bool any_overlaps(const struct range_lock *tree, struct byte_range range,
 			 uint64_t except_owner)
 {
 	for (; tree && tree->last_below >= range.offset; tree = tree->below[1]) {
+		if (tree->owner_below == 0 || tree->owner_below == except_owner)
+			return false;
 		if (any_overlaps(tree->below[0], range, except_owner))
 			return true;
 		if (tree->range.offset > last_byte(range))
@@ -79,9 +83,16 @@ static bool outranks(const struct range_lock *a, const struct range_lock *b)
 static struct range_lock *summed(struct range_lock *tree)
 {
 	tree->last_below = last_byte(tree->range);
-	for (int side = 0; side < 2; side++)
-		if (tree->below[side])
-			tree->last_below = MAX(tree->last_below, tree->below[side]->last_below);
+	tree->owner_below = is_nowhere(tree->range) ? 0 : tree->owner;
+	for (int side = 0; side < 2; side++) {
+		const struct range_lock *child = tree->below[side];
+
+		if (!child)
+			continue;
+		tree->last_below = MAX(tree->last_below, child->last_below);
+		if (child->owner_below && child->owner_below != tree->owner_below)
+			tree->owner_below = tree->owner_below ? SEVERAL_OWNERS : child->owner_below;
+	}
 	return tree;
 }
 

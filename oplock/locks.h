@@ -11,12 +11,13 @@
 #include "oplock/types.h"
 
 struct range_lock {
-	uint64_t owner;		 /* in; never 0 */
+	uint64_t owner;		 /* in; never 0 or UINT64_MAX */
 	struct byte_range range; /* in */
 	bool exclusive;		 /* in */
 
 	struct range_lock *below[2];
-	uint64_t last_below; /* the highest byte that it, or any lock below it, covers */
+	uint64_t last_below;  /* the highest byte that it, or any lock below it, covers */
+	uint64_t owner_below; /* the one owner of those that can conflict; 0 if none can */
 };
 
 /* Zeroed is empty. */
