@@ -237,6 +237,7 @@ static void step(struct request *request)
 	if (request->is_stepping)
 		return;
 	request->is_stepping = true;
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): is_stepping keeps it from being freed */
 	while (request->has_next_step && request->rest.left > 0 && request->connection->stream) {
 		request->has_next_step = false;
 		begin_member(request);
