@@ -144,11 +144,11 @@ static bool prove(const struct accounts *accounts, const char *password,
 
 static bool check_name(const char *name, struct problem *problem)
 {
-	if (text_is_name(name, USER_NAME_SIZE - 1) && !strpbrk(name, " ,\"'*/\\:#;"))
+	if (text_is_name(name, USER_NAME_SIZE - 1) && !strpbrk(name, " ,\"'*/\\:#;()"))
 		return true;
 	return problem_set(
 		problem,
-		"\"%s\" cannot name an account: use 1 to %d bytes of text without spaces or any of ,\"'*/\\:#;",
+		"\"%s\" cannot name an account: use 1 to %d bytes of text without spaces or any of ,\"'*/\\:#;()",
 		name, USER_NAME_SIZE - 1);
 }
 

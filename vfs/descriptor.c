@@ -49,6 +49,11 @@ void vfs_file_destroy(struct vfs_file *file)
 	pthread_mutex_destroy(&file->lock);
 }
 
+void vfs_file_note_emptied(struct vfs_file *file)
+{
+	file->was_emptied = true;
+}
+
 /* Closing frees a deleted file's blocks, and on ext4 starts to write a rewritten file out. */
 bool vfs_file_destroy_may_block(struct vfs_file *file)
 {
@@ -56,9 +61,8 @@ bool vfs_file_destroy_may_block(struct vfs_file *file)
 	bool may_block;
 
 	pthread_mutex_lock(&file->lock);
-	may_block = file->fd >= 0 &&
-		    (!file->stays_in_memory || fstat(file->fd, &now) != 0 || now.st_nlink == 0 ||
-		     ((file->mode & VFS_WRITE) && now.st_size > 0));
+	may_block = file->fd >= 0 && (!file->stays_in_memory || fstat(file->fd, &now) != 0 ||
+				      now.st_nlink == 0 || (file->was_emptied && now.st_size > 0));
 	pthread_mutex_unlock(&file->lock);
 	return may_block;
 }
@@ -246,11 +250,13 @@ enum status vfs_file_pin(struct vfs_file *file, struct vfs_export *export, bool 
 		st = may_block ? open_again(file, export) : ST_WOULD_BLOCK;
 	if (st == ST_OK) {
 		atomic_fetch_add(&file->pins, 1);
-		*object = (struct vfs_object){ .export = export,
-					       .fd = file->fd,
-					       .stays_in_memory = file->stays_in_memory,
-					       .is_open = file->mode != 0,
-					       .stream = file->stream };
+		*object =
+			(struct vfs_object){ .export = export,
+					     .fd = file->fd,
+					     .stays_in_memory = file->stays_in_memory,
+					     .is_open = file->mode != 0,
+					     .stream = file->stream,
+					     .generation = file->stream ? 0 : file->id.generation };
 	}
 	pthread_mutex_unlock(&file->lock);
 	return st;

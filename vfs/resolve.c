@@ -80,6 +80,7 @@ enum status look_up(struct vfs_place *place, bool may_block)
 	if (is_reserved_folder(export, &place->attr.id))
 		return ST_DENIED;
 	place->exists = true;
+	place->file.generation = place->attr.id.generation;
 	place->file.stays_in_memory = stays_in_memory(export, &place->attr.id);
 	if (place->name[0])
 		names_remember(export->vfs->names, &place->attr.id, &place->parent_id, place->name);

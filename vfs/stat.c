@@ -160,8 +160,8 @@ enum status stat_briefly_at(struct vfs_export *export, int directory, const char
 	return read_inode(export, directory, name, attr, &filesystem);
 }
 
-enum status stat_at(struct vfs_export *export, int directory, const char *name,
-		    struct file_attr *attr)
+static enum status stat_knowing(struct vfs_export *export, int directory, const char *name,
+				uint64_t generation, struct file_attr *attr)
 {
 	struct filesystem filesystem;
 	struct timespec asked_at;
@@ -169,11 +169,21 @@ enum status stat_at(struct vfs_export *export, int directory, const char *name,
 
 	clock_gettime(CLOCK_REALTIME_COARSE, &asked_at);
 	st = read_inode(export, directory, name, attr, &filesystem);
-	if (st == ST_OK)
+	if (st == ST_OK && generation)
+		attr->id.generation = generation;
+	else if (st == ST_OK)
 		st = read_generation(directory, name, attr);
 	if (st == ST_OK && !tick_is_current(&filesystem, attr->changed, asked_at))
 		attr->version = version_of(attr);
 	return st;
+}
+
+enum status stat_at(struct vfs_export *export, int directory, const char *name,
+		    struct file_attr *attr)
+{
+	return stat_knowing(export, directory, name,
+			    directory == export->root && !*name ? export->root_id.generation : 0,
+			    attr);
 }
 
 enum status vfs_stat(const struct vfs_object *file, bool may_block, struct file_attr *attr)
@@ -182,5 +192,5 @@ enum status vfs_stat(const struct vfs_object *file, bool may_block, struct file_
 		return stream_stat(file, may_block, attr);
 	if (!may_block && !file->stays_in_memory)
 		return ST_WOULD_BLOCK;
-	return stat_at(file->export, file->fd, "", attr);
+	return stat_knowing(file->export, file->fd, "", file->generation, attr);
 }

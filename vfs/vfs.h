@@ -52,6 +52,7 @@ struct vfs_object {
 	bool stays_in_memory;	   /* asking for its attributes cannot block */
 	bool is_open;		   /* private: `fd` is known not to be O_PATH */
 	struct vfs_stream *stream; /* private: if set, `fd` is the file that has this stream */
+	uint64_t generation; /* private: of its id, which saves asking again; 0 if not known */
 };
 
 /* A name in a directory, and the file that it led to, if any. The root has no name. */
@@ -112,6 +113,7 @@ struct vfs_file {
 	int fd;
 	unsigned mode;
 	bool stays_in_memory, recently_used, kept;
+	atomic_bool was_emptied;
 	atomic_uint pins;
 	struct list link;
 	struct vfs_stream *stream;
@@ -119,6 +121,9 @@ struct vfs_file {
 
 void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id *id);
 void vfs_file_destroy(struct vfs_file *file);
+
+/* To be told of a resize to 0: on ext4, closing the file then starts to write it out. */
+void vfs_file_note_emptied(struct vfs_file *file);
 bool vfs_file_destroy_may_block(struct vfs_file *file);
 
 /* Checks that the thread may use the place's file in this mode, and makes the descriptor fit. */

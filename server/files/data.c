@@ -118,6 +118,8 @@ enum status files_change_space(struct files_call *call, const struct files_targe
 	};
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
 
+	if (st == ST_OK && change == SPACE_RESIZE && extent.offset == 0)
+		vfs_file_note_emptied(&subject.pinned->file);
 	if (st == ST_OK && change == SPACE_RESIZE)
 		st = vfs_resize(&subject.file, extent.offset);
 	else if (st == ST_OK && change == SPACE_PUNCH)

@@ -219,6 +219,7 @@ static enum status truncate_handle(struct handle *handle)
 	if (st != ST_OK)
 		return st;
 	st = vfs_resize(&file, 0);
+	vfs_file_note_emptied(&handle->node->file);
 	vfs_file_unpin(&handle->node->file);
 	return st;
 }
@@ -310,12 +311,13 @@ static enum status describe_for_windows(struct opening *opening)
 	struct vfs_object file;
 	enum status st;
 
-	if (!opening->created && !opening->overwrites)
-		return call_stat(opening->call, &opening->place.file, attr);
-	st = vfs_file_pin(shared, opening->handle->share->export, true, &file);
+	/* The shared descriptor is the cheaper to ask, unless a worker is busy with it. */
+	st = vfs_file_pin(shared, opening->handle->share->export, opening->call->job->may_block,
+			  &file);
 	if (st != ST_OK)
-		return st;
-	if (!opening->place.is_stream)
+		return st == ST_WOULD_BLOCK ? call_stat(opening->call, &opening->place.file, attr)
+					    : st;
+	if ((opening->created || opening->overwrites) && !opening->place.is_stream)
 		st = windows_start_afresh(&file, opening->args->dos_attributes, S_ISDIR(attr->mode),
 					  opening->created);
 	if (st == ST_OK)

@@ -96,6 +96,15 @@ static bool check(const struct request *request, size_t data_size, size_t *room_
 	return data_in == data_size && data_size <= TN_MAX_DATA && all_out <= TN_MAX_DATA;
 }
 
+/* A client that has been dismissed stays only to write back. */
+static bool is_refused(const struct request *request)
+{
+	for (u_int i = 0; request->session->dismissed && i < request->args.steps.steps_len; i++)
+		if (!step_is_urgent(&request->args.steps.steps_val[i]))
+			return true;
+	return false;
+}
+
 static bool allocate(struct request *request, size_t room_out)
 {
 	struct session *session = request->session;
@@ -126,8 +135,8 @@ bool request_start(struct session *session, struct rpc_message *message, struct 
 		request_free(request);
 		return false;
 	}
-	if (!allocate(request, room_out)) {
-		send_reply(request, ST_NO_MEMORY);
+	if (is_refused(request) || !allocate(request, room_out)) {
+		send_reply(request, is_refused(request) ? ST_DENIED : ST_NO_MEMORY);
 		request_free(request);
 		return true;
 	}

@@ -58,7 +58,10 @@ void open_end(struct open *open, bool at_once)
 	list_remove(&open->in_tree);
 	if (at_once)
 		close_handles(open);
-	holder_leave(open);
+	/* Until a lease's handle is really closed, another open may join it, and must hear of
+	 * breaks. */
+	if (at_once || !open->holder || !open->holder->lease_version)
+		holder_leave(open);
 	open_put(open);
 }
 
@@ -150,6 +153,11 @@ static enum status run_close(struct request *request)
 	return closing->outcome == ST_NOT_EMPTY ? ST_OK : closing->outcome;
 }
 
+static void finish_close(struct request *request)
+{
+	holder_leave(request->open);
+}
+
 const struct command close_command = {
 	.size = 24,
 	.needs = NEEDS_OPEN,
@@ -157,4 +165,5 @@ const struct command close_command = {
 	.state_size = sizeof(struct closing),
 	.prepare = prepare_close,
 	.run = run_close,
+	.finish = finish_close,
 };

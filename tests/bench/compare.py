@@ -15,70 +15,117 @@ import tempfile
 import time
 from pathlib import Path
 
-from servers import Samba, Tenure
+from servers import SECONDS, NativeClient, Samba, SmbClient, Tenure
 
-ROUNDS, BIG_MIB, SMALL_FILES = 5, 1024, 5000
-
-
-def rate(amount, work, *arguments):
-    start = time.perf_counter()
-    work(*arguments)
-    return amount / (time.perf_counter() - start)
+ROUNDS, BIG_MIB, SMALL_FILES, LISTED, IDLE_CLIENTS = 3, 1024, 5000, 50000, 50
 
 
-def put_big(server, local):
-    (server.root / "big").unlink(missing_ok=True)
-    found = rate(BIG_MIB, server.put, local / "big")
-    assert (server.root / "big").stat().st_size == BIG_MIB << 20
-    (server.root / "big").unlink()
+def timed(client, work, *arguments, amount=None):
+    """Returns the rate, and the server's microseconds for each unit. A load gives its amount."""
+    cpu, start = client.server.cpu_seconds(), time.perf_counter()
+    result = work(*arguments)
+    amount, seconds = (amount, time.perf_counter() - start) if amount else (result, SECONDS)
+    return amount / seconds, (client.server.cpu_seconds() - cpu) / amount * 1e6
+
+
+def put_big(client, local, protection):
+    found = timed(client, client.put, local / "big", protection, amount=BIG_MIB)
+    assert (client.root / "big").stat().st_size == BIG_MIB << 20
+    (client.root / "big").unlink()
     return found
 
 
-def get_big(server, local):
-    if not (server.root / "source").exists():
-        shutil.copy(local / "big", server.root / "source")
+def get_big(client, local, protection):
+    if not (client.root / "source").exists():
+        shutil.copy(local / "big", client.root / "source")
         os.sync()
-    return rate(BIG_MIB, server.get, "source", Path(os.devnull))
+    return timed(client, client.get, "source", Path(os.devnull), protection, amount=BIG_MIB)
 
 
-def put_small(server, local):
+def put_small(client, local, protection):
     """Earlier copies are kept: ext4 is slow to make files where many have just been removed."""
-    if (server.root / "small").exists():
-        (server.root / "small").rename(tempfile.mkdtemp(dir=server.root))
-    found = rate(SMALL_FILES, server.put, local / "small")
-    assert len(os.listdir(server.root / "small")) == SMALL_FILES
+    if (client.root / "small").exists():
+        (client.root / "small").rename(tempfile.mkdtemp(dir=client.root))
+    found = timed(client, client.put, local / "small", protection, amount=SMALL_FILES)
+    assert len(os.listdir(client.root / "small")) == SMALL_FILES
     return found
 
 
-def get_small(server, local):
-    if not (server.root / "small").exists():
-        shutil.copytree(local / "small", server.root / "small")
+def get_small(client, local, protection):
+    if not (client.root / "small").exists():
+        shutil.copytree(local / "small", client.root / "small")
     with tempfile.TemporaryDirectory(dir=local) as target:
-        found = rate(SMALL_FILES, server.get, "small", Path(target))
+        found = timed(client, client.get, "small", Path(target), protection, amount=SMALL_FILES)
         assert len(os.listdir(Path(target) / "small")) == SMALL_FILES
     return found
 
 
+def list_wide(client, local, protection):
+    def list_all():
+        assert client.run("ls wide/*").count(".txt") == LISTED
+
+    if not (client.root / "wide").exists():
+        (client.root / "wide").mkdir()
+        for number in range(LISTED):
+            (client.root / "wide" / f"file-{number}.txt").touch()
+    return timed(client, list_all, amount=LISTED)
+
+
+def break_oplocks(client, local, protection):
+    return timed(client, client.breaks)
+
+
+def open_and_close(client, local, protection):
+    return timed(client, client.opens)
+
+
+# Each has its unit, Tenure's client, and how SMB is protected.
 MEASUREMENTS = {
-    "put": (put_big, "MiB/s"),
-    "get": (get_big, "MiB/s"),
-    "put-small": (put_small, "files/s"),
-    "get-small": (get_small, "files/s"),
-    "oplock-break": (lambda server, local: server.breaks_per_second(), "breaks/s"),
+    "put": (put_big, "MiB", NativeClient, "encrypt"),
+    "get": (get_big, "MiB", NativeClient, "encrypt"),
+    "put-small": (put_small, "file", NativeClient, "off"),
+    "get-small": (get_small, "file", NativeClient, "off"),
+    "oplock-break": (break_oplocks, "break", NativeClient, "off"),
+    **{f"smb-{name}-{protection}": (work, "MiB", SmbClient, protection)
+       for protection in ("off", "sign", "encrypt")
+       for name, work in (("put", put_big), ("get", get_big))},
+    "smb-put-small": (put_small, "file", SmbClient, "off"),
+    "smb-get-small": (get_small, "file", SmbClient, "off"),
+    "smb-list-wide": (list_wide, "entry", SmbClient, "off"),
+    "smb-open-close": (open_and_close, "open", SmbClient, "off"),
+    "smb-oplock-break": (break_oplocks, "break", SmbClient, "off"),
 }
 
 
-def summarise(rates):
-    return f"{statistics.median(rates):.0f} ({min(rates):.0f} to {max(rates):.0f})"
+def side_by_side(ours, theirs):
+    medians = [statistics.median(values) for values in (ours, theirs)]
+    cells = (f"{median:.0f} ({min(values):.0f} to {max(values):.0f})"
+             for median, values in zip(medians, (ours, theirs)))
+    return "".join(f"{cell:26}" for cell in cells) + f"{medians[0] / medians[1]:.2f}"
 
 
-def compare(name, servers, local):
+def compare(name, tenure, samba, local):
     """The first round only warms up."""
-    work, unit = MEASUREMENTS[name]
-    rounds = [[work(server, local) for server in servers] for _ in range(1 + ROUNDS)]
-    ours, theirs = zip(*rounds[1:])
-    ratio = statistics.median(ours) / statistics.median(theirs)
-    print(f"{name:14}{unit:10}{summarise(ours):26}{summarise(theirs):24}{ratio:.2f}", flush=True)
+    work, unit, client, protection = MEASUREMENTS[name]
+    rounds = [[work(each, local, protection) for each in (client(tenure), SmbClient(samba))]
+              for _ in range(1 + ROUNDS)]
+    (our_rates, our_cpu), (their_rates, their_cpu) = (zip(*side) for side in zip(*rounds[1:]))
+    print(f"{name:18}{unit + '/s':14}{side_by_side(our_rates, their_rates)}")
+    print(f"{'':18}{'CPU us/' + unit:14}{side_by_side(our_cpu, their_cpu)}", flush=True)
+
+
+def kib_for_idle_client(server):
+    """Of anonymous memory: the clients would take their share of the libraries' pages."""
+    before = server.memory_kib("Pss_Anon")
+    command = ["smbclient", *map(str, SmbClient(server).target)]
+    clients = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+               for _ in range(IDLE_CLIENTS)]
+    time.sleep(5)
+    assert all(client.poll() is None for client in clients)
+    grown = server.memory_kib("Pss_Anon") - before
+    for client in clients:
+        client.communicate("quit\n")
+    return grown // IDLE_CLIENTS
 
 
 def make_files(local):
@@ -101,10 +148,12 @@ def main(build, names):
         for kind in ("Rss", "Pss"):
             print(f"at rest, {kind}: Tenure {tenure.memory_kib(kind)} KiB, "
                   f"Samba {samba.memory_kib(kind)} KiB")
-        print(f"requests for 1,000 open-append-close cycles: {tenure.load('appends')}")
-        print(f"{'':24}{'Tenure':26}{'Samba':24}ratio")
+        print(f"for an idle SMB client: Tenure {kib_for_idle_client(tenure)} KiB, "
+              f"Samba {kib_for_idle_client(samba)} KiB")
+        print("requests for 1,000 open-append-close cycles:", NativeClient(tenure).load("appends"))
+        print(f"{'':32}{'Tenure':26}{'Samba':26}ratio")
         for name in names or MEASUREMENTS:
-            compare(name, (tenure, samba), Path(local))
+            compare(name, tenure, samba, Path(local))
 
 
 if __name__ == "__main__":

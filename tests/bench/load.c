@@ -11,7 +11,7 @@
 
 enum {
 	CLIENTS = 4,
-	BREAKING_MS = 5000,
+	BREAKING_MS = 3000,
 	APPENDS = 1000
 };
 
@@ -36,7 +36,7 @@ static struct tenure *connect_with(char **argv)
 
 /* As smb2.bench.oplock1: clients in turn open one file unshared, and the holder closes on a break.
  */
-static int64_t breaks_per_second(char **argv)
+static int64_t count_breaks(char **argv)
 {
 	const unsigned flags = TENURE_READ | TENURE_WRITE | TENURE_CREATE | TENURE_DENY_READ |
 			       TENURE_DENY_WRITE | TENURE_DENY_DELETE;
@@ -56,7 +56,7 @@ static int64_t breaks_per_second(char **argv)
 		breaks += tenure_counter(sessions[i], "breaks");
 		check(tenure_free(sessions[i]));
 	}
-	return breaks * 1000 / BREAKING_MS;
+	return breaks;
 }
 
 static int64_t requests_for_appends(char **argv)
@@ -80,7 +80,7 @@ int main(int argc, char **argv)
 {
 	if (argc < 3)
 		return 2;
-	printf("%jd\n", (intmax_t)(strcmp(argv[1], "breaks") == 0 ? breaks_per_second
+	printf("%jd\n", (intmax_t)(strcmp(argv[1], "breaks") == 0 ? count_breaks
 								  : requests_for_appends)(argv));
 	return 0;
 }

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 PASSWORD = "bench-password"
+SECONDS = 3  # of each timed load, as in load.c
 
 # Samba at its best on a local disk. With its defaults, reads are several times slower.
 SMB_CONF = """[global]
@@ -58,10 +59,81 @@ class Server:
             for child in children.read_text().split():
                 yield from self.family(int(child))
 
+    def cpu_seconds(self):
+        """Samba's children count only once it has reaped them, so this waits for it to settle."""
+        time.sleep(0.3)
+        rows = (Path(f"/proc/{pid}/stat").read_text().rsplit(")")[-1].split()
+                for pid in self.family())
+        return sum(int(ticks) for row in rows for ticks in row[11:15]) / os.sysconf("SC_CLK_TCK")
+
     def memory_kib(self, kind):
         """`kind` is Rss, or Pss, which counts a shared page once among those who map it."""
         return sum(int(re.search(rf"^{kind}: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text(),
                                  re.M)[1]) for pid in self.family())
+
+
+class SmbClient:
+    """Samba's clients, against either server."""
+
+    def __init__(self, server):
+        self.server, self.root = server, server.root
+        self.target = ["//127.0.0.1/share", "-p", server.smb_port, "-U", f"nobody%{PASSWORD}",
+                       "-s", os.devnull]
+
+    def run(self, commands, protection="off"):
+        return output_of("smbclient", *self.target, f"--client-protection={protection}", "-c",
+                         commands)
+
+    def put(self, local, protection):
+        if local.is_dir():
+            self.run(f"lcd {local.parent}; prompt; recurse; mput {local.name}", protection)
+        else:
+            self.run(f"put {local} {local.name}", protection)
+
+    def get(self, name, local, protection):
+        if local.is_dir():
+            self.run(f"lcd {local}; prompt; recurse; mget {name}", protection)
+        else:
+            self.run(f"get {name} {local}", protection)
+
+    def torture(self, case, pattern):
+        """The operations that it did, going by its last report of their rate."""
+        said = output_of("smbtorture", *self.target, f"--option=torture:timelimit={SECONDS}", case,
+                         cwd=self.server.home)
+        return float(re.findall(pattern, said)[-1]) * SECONDS
+
+    def breaks(self):
+        return self.torture("smb2.bench.oplock1", r"([\d.]+) ops/second")
+
+    def opens(self):
+        return self.torture("smb2.bench.path-contention-shared", r"open\[num/s=(\d+)")
+
+
+class NativeClient:
+    """Tenure's own, which always encrypts."""
+
+    def __init__(self, server):
+        self.server, self.root = server, server.root
+        self.url = f"tenure://nobody@127.0.0.1:{server.status['port']}/share"
+        self.settings = {"password-file": server.home / "password", "state": server.home / "client",
+                         "fingerprint": server.status["fingerprint"]}
+
+    def run(self, *words):
+        output_of(self.server.build / "tenure", *words,
+                  *(f"--{key}={value}" for key, value in self.settings.items()))
+
+    def load(self, name):
+        return int(output_of(self.server.build / "tests/bin/bench-load", name, self.url,
+                             *(word for pair in self.settings.items() for word in pair)))
+
+    def put(self, local, protection):
+        self.run("put", "-r", local, self.url)
+
+    def get(self, name, local, protection):
+        self.run("get", "-r", f"{self.url}/{name}", local)
+
+    def breaks(self):
+        return self.load("breaks")
 
 
 class Tenure(Server):
@@ -70,37 +142,18 @@ class Tenure(Server):
         self.build = build
         (home / "password").write_text(PASSWORD)
         self.process = subprocess.Popen(
-            [build / "tenured", "--state", home / "state", "--port", "0", "--smb-port", "off",
+            [build / "tenured", "--state", home / "state", "--port", "0", "--smb-port", "0",
              "--user", "nobody", "--password-file", home / "password", "--set", "run-as=root",
              self.root], stdout=subprocess.PIPE, text=True)
         if "ready\n" not in self.process.stdout:
             raise SystemExit("tenured did not start")
-        status = json.loads(output_of(build / "tenurectl", "--state", home / "state", "--json",
-                                      "status"))
-        self.url = f"tenure://nobody@127.0.0.1:{status['port']}/share"
-        self.settings = {"password-file": home / "password", "fingerprint": status["fingerprint"],
-                         "state": home / "client"}
-
-    def client(self, *words):
-        output_of(self.build / "tenure", *words,
-                  *(f"--{key}={value}" for key, value in self.settings.items()))
-
-    def load(self, name):
-        return int(output_of(self.build / "tests/bin/bench-load", name, self.url,
-                             *(word for pair in self.settings.items() for word in pair)))
-
-    def put(self, local):
-        self.client("put", "-r", local, self.url)
-
-    def get(self, name, local):
-        self.client("get", "-r", f"{self.url}/{name}", local)
-
-    def breaks_per_second(self):
-        return self.load("breaks")
+        self.status = json.loads(output_of(build / "tenurectl", "--state", home / "state", "--json",
+                                           "status"))
+        self.smb_port = self.status["smb_port"]
 
 
 class Samba(Server):
-    port = 4450
+    smb_port = 4450
 
     def __init__(self, home):
         super().__init__(home)
@@ -111,7 +164,7 @@ class Samba(Server):
             (home / key.split()[0]).mkdir()
         conf = home / "smb.conf"
         conf.write_text(SMB_CONF.format(
-            port=self.port, home=home,
+            port=self.smb_port, home=home,
             directories="\n".join(f"{key} = {home / key.split()[0]}" for key in keys)))
         output_of("smbpasswd", "-c", conf, "-s", "-a", "nobody", input=f"{PASSWORD}\n" * 2)
         # It signals its whole process group when it ends.
@@ -120,29 +173,6 @@ class Samba(Server):
             stdin=subprocess.DEVNULL, start_new_session=True)
         while self.process.poll() is None:
             with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", self.port)) == 0:
+                if probe.connect_ex(("127.0.0.1", self.smb_port)) == 0:
                     break
             time.sleep(0.05)
-        self.target = ["//127.0.0.1/share", "-p", self.port, "-U", f"nobody%{PASSWORD}", "-s",
-                       os.devnull]
-
-    def client(self, commands, protection):
-        output_of("smbclient", *self.target, f"--client-protection={protection}", "-c", commands)
-
-    # Large files are encrypted, as Tenure's are. Small ones are not, which favours Samba.
-    def put(self, local):
-        if local.is_dir():
-            self.client(f"lcd {local.parent}; prompt; recurse; mput {local.name}", "off")
-        else:
-            self.client(f"put {local} {local.name}", "encrypt")
-
-    def get(self, name, local):
-        if local.is_dir():
-            self.client(f"lcd {local}; prompt; recurse; mget {name}", "off")
-        else:
-            self.client(f"get {name} {local}", "encrypt")
-
-    def breaks_per_second(self):
-        said = output_of("smbtorture", *self.target, "--option=torture:timelimit=5",
-                         "smb2.bench.oplock1", cwd=self.home)
-        return float(re.findall(r"([\d.]+) ops/second", said)[-1])

@@ -90,6 +90,8 @@ def test_kick(server, client, other, ctl):
         client.receive()
     assert client.renew()[0] == "overdue"
     client.write(held, 0, b"saved", write_back=held.sequence)
+    with refused("access-denied"):
+        client.open("another")
 
 
 def test_users(server, connect, ctl, tmp_path):
