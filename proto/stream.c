@@ -40,7 +40,6 @@ struct stream {
 	struct evbuffer *output;
 	uint64_t output_sent;
 	struct list pages;
-	size_t pages_unsent;
 
 	unsigned char mark[4];
 	size_t mark_got;
@@ -180,12 +179,12 @@ static ssize_t read_step(struct stream *stream)
 	return got;
 }
 
+/* Pages do not count: they take no memory, and there are only a few pipes for them. */
 static bool is_backed_up(const struct stream *stream)
 {
 	size_t most = stream->options.most_unsent;
 
-	return stream->held ||
-	       (most && evbuffer_get_length(stream->output) + stream->pages_unsent > most);
+	return stream->held || (most && evbuffer_get_length(stream->output) > most);
 }
 
 /* Any timeout above 0 would last a tick of libevent's coarse clock. */
@@ -283,7 +282,6 @@ static ssize_t write_some(struct stream *stream)
 	if (first->after > stream->output_sent)
 		return write_bytes(stream, (size_t)(first->after - stream->output_sent));
 	wrote = socket_result(stream, pages_send(&first->pages, stream->fd));
-	stream->pages_unsent -= wrote > 0 ? (size_t)wrote : 0;
 	if (first->pages.size == 0)
 		drop_first_pages(stream);
 	return wrote;
@@ -293,7 +291,7 @@ static void write_output(struct stream *stream)
 {
 	BIO *batch = stream->ssl ? SSL_get_wbio(stream->ssl) : NULL;
 
-	while (evbuffer_get_length(stream->output) + stream->pages_unsent > 0)
+	while (evbuffer_get_length(stream->output) > 0 || !list_empty(&stream->pages))
 		if (write_some(stream) < 0)
 			return;
 	if (!batch || BIO_flush(batch) > 0)
@@ -498,7 +496,6 @@ bool stream_add_pages(struct stream *stream, struct pages *pages)
 	}
 	queued->after = stream->output_sent + evbuffer_get_length(stream_output(stream));
 	queued->pages = *pages;
-	stream->pages_unsent += pages->size;
 	list_append(&stream->pages, &queued->link);
 	*pages = (struct pages){ 0 };
 	return true;

@@ -9,6 +9,7 @@
 #include "vfs/stream.h"
 
 #define COPY_BUFFER_SIZE (256 * KIB)
+#define CACHESTAT 451 /* the system call, which older headers lack */
 
 static bool fits(uint64_t offset, uint64_t length)
 {
@@ -43,12 +44,28 @@ enum status vfs_read(const struct vfs_object *file, uint64_t offset, void *data,
 	return ST_OK;
 }
 
-enum status vfs_read_pages(const struct vfs_object *file, uint64_t offset, size_t size,
-			   struct pages *pages)
+/* Linux 6.5 counts the pages. One that is still being read counts too, but is then the last. */
+static bool is_in_memory(int fd, uint64_t offset, size_t size)
 {
-	return !file->stream && fits(offset, size) && pages_take(pages, file->fd, offset, size)
-		       ? ST_OK
-		       : ST_UNSUPPORTED;
+	const uint64_t page = (uint64_t)sysconf(_SC_PAGESIZE), last = offset + size - 1;
+	struct {
+		uint64_t cached, dirty, writing, evicted, recently_evicted;
+	} counts;
+	char byte;
+
+	return syscall(CACHESTAT, fd, &(struct extent){ offset, size }, &counts, 0) == 0 &&
+	       counts.cached == last / page - offset / page + 1 &&
+	       preadv2(fd, &(struct iovec){ &byte, 1 }, 1, (off_t)last, RWF_NOWAIT) == 1;
+}
+
+enum status vfs_read_pages(const struct vfs_object *file, uint64_t offset, size_t size,
+			   bool may_block, struct pages *pages)
+{
+	if (file->stream || size == 0 || !fits(offset, size))
+		return ST_UNSUPPORTED;
+	if (!may_block && !(file->stays_in_memory && is_in_memory(file->fd, offset, size)))
+		return ST_WOULD_BLOCK;
+	return pages_take(pages, file->fd, offset, size) ? ST_OK : ST_UNSUPPORTED;
 }
 
 /* A short write is followed by another, which gives the cause. */

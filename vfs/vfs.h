@@ -210,7 +210,7 @@ enum status vfs_read(const struct vfs_object *file, uint64_t offset, void *data,
 
 /* The same without a copy. ST_UNSUPPORTED, for whatever reason, means that vfs_read() must do. */
 enum status vfs_read_pages(const struct vfs_object *file, uint64_t offset, size_t size,
-			   struct pages *pages);
+			   bool may_block, struct pages *pages);
 
 enum status vfs_write(const struct vfs_object *file, uint64_t offset, const void *data,
 		      size_t size);

@@ -23,10 +23,10 @@ enum status files_read_pages(struct files_call *call, const struct files_target 
 {
 	struct subject subject = { .access = ACCESS_READ,
 				   .intent = { .op = OP_READ, .range = { offset, size } } };
-	enum status st = subject_begin(call, NEEDS_WORKER, target, &subject);
+	enum status st = subject_begin(call, NEEDS_NOTHING, target, &subject);
 
 	if (st == ST_OK)
-		st = vfs_read_pages(&subject.file, offset, size, pages);
+		st = vfs_read_pages(&subject.file, offset, size, call->job->may_block, pages);
 	return subject_end(call, &subject, st, NULL);
 }
 
