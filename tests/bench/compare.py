@@ -20,18 +20,21 @@ from servers import SECONDS, NativeClient, Samba, SmbClient, Tenure
 ROUNDS, BIG_MIB, SMALL_FILES, LISTED, IDLE_CLIENTS = 3, 1024, 5000, 50000, 50
 
 
-def timed(client, work, *arguments, amount=None):
+def timed(client, work, *arguments, amount=None, replacing=None):
     """Returns the rate, and the server's microseconds for each unit. A load gives its amount."""
-    cpu, start = client.server.cpu_seconds(), time.perf_counter()
+    cpu = client.server.cpu_seconds()
+    if replacing:  # at the last moment: a virtual machine is slow to reuse memory freed long ago
+        replacing.unlink(missing_ok=True)
+    start = time.perf_counter()
     result = work(*arguments)
     amount, seconds = (amount, time.perf_counter() - start) if amount else (result, SECONDS)
     return amount / seconds, (client.server.cpu_seconds() - cpu) / amount * 1e6
 
 
 def put_big(client, local, protection):
-    found = timed(client, client.put, local / "big", protection, amount=BIG_MIB)
+    found = timed(client, client.put, local / "big", protection, amount=BIG_MIB,
+                  replacing=client.root / "big")
     assert (client.root / "big").stat().st_size == BIG_MIB << 20
-    (client.root / "big").unlink()
     return found
 
 

@@ -27,9 +27,9 @@ READING, DELETING, ALL_RIGHTS = 0x120089, 0x10080, 0x1F01FF
 SUPERSEDE, OPEN, NEW, OPEN_IF, OVERWRITE, OVERWRITE_IF = range(6)
 DIRECTORY, DELETE_ON_CLOSE, OPEN_REPARSE_POINT = 1, 0x1000, 0x200000
 R, RH, RWH = 1, 3, 7
-LEASE = 0xFF
+BATCH, LEASE = 9, 0xFF
 SHARED, EXCLUSIVE, UNLOCK, AT_ONCE = 1, 2, 4, 0x10
-BASIC, RENAME, DISPOSITION, DISPOSITION_EX = 4, 10, 13, 64
+BASIC, INTERNAL, RENAME, LINK, DISPOSITION, DISPOSITION_EX = 4, 6, 10, 11, 13, 64
 FULL_EA, END_OF_FILE, STREAMS = 15, 20, 22
 FILE_NAMES, DIRECTORY_NAMES, SIZES = 1, 2, 8
 ADDED, REMOVED, MODIFIED, RENAMED_FROM, RENAMED_TO = range(1, 6)
@@ -39,10 +39,10 @@ JUST_OPENED = b"\xff" * 16
 
 HEADER = struct.Struct("<4sHHIHHIIQQQ16s")
 
-# `decode` reads the body of a successful reply.
-Request = namedtuple("Request", "command body decode related", defaults=(bytes, False))
+# `decode` reads the body of a successful reply. `charge` is in credits.
+Request = namedtuple("Request", "command body decode related charge", defaults=(bytes, False, 1))
 Reply = namedtuple("Reply", "status body session route protection")
-Opened = namedtuple("Opened", "id oplock born modified size attributes lease")
+Opened = namedtuple("Opened", "id oplock born modified size attributes lease disk_id")
 Entry = namedtuple("Entry", "size attributes born")
 LeaseBreak = namedtuple("LeaseBreak", "epoch needs_ack key held to")
 
@@ -61,6 +61,10 @@ def utf16(text):
 
 def padded(data, unit=8):
     return data + bytes(-len(data) % unit)
+
+
+def charge_for(size):
+    return max(1, -(-size // 65536))
 
 
 def id_of(handle):
@@ -94,9 +98,10 @@ def output(body):
 def opened(body):
     oplock, born, modified, size, attributes, file, at, length = unpack("2xB5xQ8xQ16xQI4x16sII",
                                                                         body)
-    leases = [unpack("I", context, 40)[0] for context in unchain(body[at - 64:][:length])
-              if context[16:20] == b"RqLs"]
-    return Opened(file, oplock, born, modified, size, attributes, leases[0] if leases else None)
+    contexts = {context[16:20]: context[24:] for context in unchain(body[at - 64:][:length])}
+    lease = unpack("I", contexts[b"RqLs"], 16)[0] if b"RqLs" in contexts else None
+    disk_id = contexts[b"QFid"][:8] if b"QFid" in contexts else None
+    return Opened(file, oplock, born, modified, size, attributes, lease, disk_id)
 
 
 def entries(body):
@@ -126,10 +131,10 @@ def related(*requests):
 class Op:
     """A namespace of request builders. No body has a byte to spare."""
 
-    def negotiate():
+    def negotiate(guid=None):
         contexts = (padded(pack("HH4x3H", 1, 38, 1, 32, 1) + os.urandom(32))
                     + pack("HH4x2H", 2, 4, 1, 2))  # SHA-512, and AES-128-GCM
-        start = pack("3H2xI16sIH2xH", 36, 1, 1, 0x7F, os.urandom(16), 104, 2, 0x311)
+        start = pack("3H2xI16sIH2xH", 36, 1, 1, 0x7F, guid or os.urandom(16), 104, 2, 0x311)
         return Request(NEGOTIATE, padded(start) + contexts)
 
     def session_setup(token):
@@ -146,8 +151,10 @@ class Op:
         return Request(TREE_DISCONNECT, pack("I", 4))
 
     def create(path, disposition=OPEN_IF, access=ALL_RIGHTS, share=7, options=0, oplock=0,
-               lease=None, key=b"key", eas=None):
+               lease=None, key=b"key", eas=None, ask_disk_id=False):
         contexts = {b"ExtA": eas} if eas else {}
+        if ask_disk_id:
+            contexts[b"QFid"] = b""
         if lease is not None:
             oplock, contexts[b"RqLs"] = LEASE, pack("16sI32x", key, lease)
         contexts = chain([pack("HH2xHI4s4x", 16, 4, 24, len(data), tag) + data
@@ -156,7 +163,8 @@ class Op:
         buffer = padded(name) + contexts if contexts else name or b"\0"
         return Request(CREATE, pack(
             "HxBI16x5IHHII", 57, oplock, 2, access, 0, share, disposition, options, 120, len(name),
-            120 + len(padded(name)) if contexts else 0, len(contexts)) + buffer, opened)
+            120 + len(padded(name)) if contexts else 0, len(contexts)) + buffer, opened,
+            charge=charge_for(len(buffer)))
 
     def close(handle):
         return Request(CLOSE, pack("H6x16s", 24, id_of(handle)))
@@ -164,8 +172,9 @@ class Op:
     def flush(handle):
         return Request(FLUSH, pack("H6x16s", 24, id_of(handle)))
 
-    def read(handle, offset=0, size=65536):
-        return Request(READ, pack("H2xIQ16s16x", 49, size, offset, id_of(handle)), output)
+    def read(handle, offset=0, size=65536, least=0):
+        body = pack("H2xIQ16sI12x", 49, size, offset, id_of(handle), least)
+        return Request(READ, body, output, charge=charge_for(size))
 
     def write(handle, offset, data):
         return Request(WRITE, pack("HHIQ16s16x", 49, 112, len(data), offset, id_of(handle)) + data)
@@ -180,9 +189,9 @@ class Op:
     def echo():
         return Request(ECHO, pack("I", 4))
 
-    def query_directory(handle, pattern="*"):
+    def query_directory(handle, pattern="*", restart=True, room=65536):
         pattern = utf16(pattern)
-        body = pack("HBB4x16sHHI", 33, 1, 1, id_of(handle), 96, len(pattern), 65536) + pattern
+        body = pack("HBB4x16sHHI", 33, 1, restart, id_of(handle), 96, len(pattern), room) + pattern
         return Request(QUERY_DIRECTORY, body, entries)
 
     def notify(handle, kinds=FILE_NAMES | DIRECTORY_NAMES, recursive=False, room=4096):
@@ -195,10 +204,13 @@ class Op:
 
     def set(handle, number, data, kind=1, parts=0):
         body = pack("HBBIH2xI16s", 33, kind, number, len(data), 96, parts, id_of(handle))
-        return Request(SET_INFO, body + data)
+        return Request(SET_INFO, body + data, charge=charge_for(len(data)))
 
     def rename(handle, path, replace=False):
         return Op.set(handle, RENAME, pack("B15xI", replace, len(utf16(path))) + utf16(path))
+
+    def link(handle, path, replace=False):
+        return Op.set(handle, LINK, pack("B15xI", replace, len(utf16(path))) + utf16(path))
 
     def ack_oplock(handle, level=0):
         return Request(BREAK, pack("HB5x16s", 24, level, id_of(handle)))
@@ -224,6 +236,7 @@ class Connection:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.protection = "plain"
         self.next_id = self.session = self.tree = 0
+        self.credits_wanted = 8
         self.preauth, self.keys = bytes(64), {}
         self.requests, self.replies, self.pending, self.breaks = {}, {}, {}, deque()
         self.last_sent = self.last_received = None
@@ -252,11 +265,12 @@ class Connection:
         number, route = self.next_id, self.tree << 32
         if cancels is None:
             self.requests[number] = request
-            self.next_id += 1
+            self.next_id += request.charge
         else:
             number, route, flags = cancels, self.pending[cancels], flags | IS_ASYNC
-        message = HEADER.pack(b"\xfeSMB", 64, 1, 0, request.command, 8, flags,
-                              0 if is_last else 64 + len(body), number, route, self.session, b"")
+        message = HEADER.pack(b"\xfeSMB", 64, request.charge, 0, request.command,
+                              self.credits_wanted, flags, 0 if is_last else 64 + len(body), number,
+                              route, self.session, b"")
         message += body
         if flags & IS_SIGNED:
             message = message[:48] + self.signature(message) + message[64:]
@@ -286,7 +300,16 @@ class Connection:
         first = self.next_id
         self.send_frame(b"".join(self.message(request, at == len(requests))
                                  for at, request in enumerate(requests, 1)))
-        return range(first, self.next_id)
+        return [number for number in range(first, self.next_id) if number in self.requests]
+
+    def pipeline(self, *requests):
+        """Sends a frame for each, without waiting for replies, and returns the message ids."""
+        return [number for request in requests for number in self.send(request)]
+
+    def get_all_credits(self):
+        """A request of more than 64 KiB needs several."""
+        self.credits_wanted = 8192
+        self.echo()
 
     def cancel(self, number):
         self.send_frame(self.message(Request(CANCEL, pack("I", 4)), cancels=number))
@@ -383,8 +406,8 @@ class Connection:
         for message in messages:
             self.preauth = hashlib.sha512(self.preauth + message).digest()
 
-    def agree_on_dialect(self):
-        self.negotiate()
+    def agree_on_dialect(self, guid=None):
+        self.negotiate(guid)
         self._hash(self.last_sent, self.last_received)
         return self
 
@@ -426,10 +449,11 @@ class Connection:
 class Client(Connection):
     """A session with a tree. By default, that of the server's account in its share."""
 
-    def __init__(self, server, user=None, password=None, share=None, protection="signed"):
+    def __init__(self, server, user=None, password=None, share=None, protection="signed",
+                 guid=None):
         super().__init__(server)
         try:
-            self.agree_on_dialect()
+            self.agree_on_dialect(guid)
             self.end_login(*self.begin_login(user or server.user, password or server.password))
             self.protection = protection
             self.attach(share or server.share)

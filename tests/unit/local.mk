@@ -30,6 +30,7 @@ tests_bin_unit_util_SOURCES = \
 	tests/unit/util/containers.c \
 	tests/unit/util/files.c \
 	tests/unit/util/main.c \
+	tests/unit/util/pages.c \
 	tests/unit/util/suites.h \
 	tests/unit/util/terminal.c \
 	tests/unit/util/threads.c \

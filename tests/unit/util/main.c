@@ -6,6 +6,7 @@ int main(int argc, char **argv)
 		{ "containers", .pTests = container_tests },
 		{ "values", .pTests = value_tests },
 		{ "files", NULL, NULL, scratch_enter, scratch_leave, file_tests },
+		{ "pages", NULL, NULL, scratch_enter, scratch_leave, page_tests },
 		{ "terminal", NULL, NULL, scratch_enter, scratch_leave, terminal_tests },
 		{ "threads", .pTests = thread_tests },
 		CU_SUITE_INFO_NULL,
