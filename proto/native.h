@@ -41,10 +41,23 @@ static inline bool wire_id_equal(const tn_id *a, const tn_id *b)
 /* Whether the step may use an urgent slot: no other client's answer can hold it up for long. */
 static inline bool step_is_urgent(const tn_step *step)
 {
-	tn_op op = step->args.op;
+	const tn_args *args = &step->args;
 
-	return op == TN_ACK || op == TN_REPORT_SIZE || op == TN_CLOSE ||
-	       (op == TN_WRITE && step->args.tn_args_u.write.write_back_sequence);
+	switch (args->op) {
+	case TN_ACK:
+	case TN_REPORT_SIZE:
+	case TN_CLOSE:
+	case TN_RELEASE:
+		return true;
+	case TN_OPEN:
+		return args->tn_args_u.open.flags & TN_UNDER_GRANT;
+	case TN_WRITE:
+		return args->tn_args_u.write.write_back_sequence;
+	case TN_LOCK:
+		return args->tn_args_u.lock.kind == TN_UNLOCK;
+	default:
+		return false;
+	}
 }
 
 #endif

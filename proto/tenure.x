@@ -13,12 +13,12 @@ const TN_MAX_RECORD = 1441792;		/* that, and TN_MAX_STEPS steps with two paths e
 const TN_MAX_LOGIN_RECORD = 4096;
 const TN_MAX_XATTR = 65536;
 const TN_MAX_ENTRIES = 8192;
-const TN_ENTRY_SIZE = 128;		/* what an entry counts against `room`, plus its name */
+const TN_ENTRY_SIZE = 144;		/* what an entry counts against `room`, plus its name */
 const TN_MAX_EXTENTS = 256;
 const TN_MAX_SHARES = 1024;
 
 const TN_SLOTS = 64;			/* 0 to 63: for any request */
-const TN_URGENT_SLOTS = 16;		/* 64 to 79: for ACK, REPORT_SIZE, CLOSE and write-back */
+const TN_URGENT_SLOTS = 16;		/* 64 to 79: for what others may be waiting for */
 
 /* 0 is success. The other numbers are in docs/protocol.md. */
 typedef unsigned tn_status;
@@ -98,6 +98,8 @@ const TN_COMPLETE_IF_OPLOCKED = 1;
 const TN_DELETE_ON_CLOSE = 2;
 const TN_TEMPORARY = 4;			/* deleted on close, unless it has been renamed */
 const TN_PLAIN_OPLOCK = 8;		/* Windows NT's rules: no attributes, no confirming */
+const TN_LASTING = 16;			/* the grant outlives the key's opens */
+const TN_UNDER_GRANT = 32;		/* tells of an open for reading that was made under H */
 
 struct tn_open {
 	unsigned access;
@@ -131,6 +133,31 @@ struct tn_opened {
 	tn_attr attr;
 };
 
+/* Asks for a lasting grant, with or without an open. */
+struct tn_acquire {
+	unsigned rights;
+	bool waits;			/* for R: it breaks W, and takes its turn after changes */
+	unsigned room;			/* a file that fits comes along, if H is reported */
+};
+
+const TN_HAS_CONTENTS = 16;
+const TN_HAS_LOCKS = 32;		/* mandatory ones: R only promises a notice of changes */
+
+struct tn_acquired {
+	unsigned flags;			/* these two, and TN_GRANT_IS_BREAKING */
+	unsigned rights;
+	unsigned hyper sequence;
+	unsigned term;
+	tn_attr attr;
+	unsigned length;		/* of the next bytes of the reply's data */
+};
+
+/* Ends a lasting grant, unless it has been reported with a higher sequence. */
+struct tn_release {
+	tn_id file;
+	unsigned hyper sequence;
+};
+
 struct tn_extent {
 	unsigned hyper offset;
 	unsigned hyper length;
@@ -143,6 +170,8 @@ struct tn_write {
 	bool append;
 	unsigned hyper write_back_sequence;	/* not 0: only under the grant that had it */
 	unsigned hyper if_version;		/* not 0: only if the file has it */
+	bool sets_time;
+	tn_time modified;			/* when the program wrote it */
 };
 
 struct tn_written {
@@ -191,11 +220,14 @@ struct tn_list {
 	string pattern<TN_MAX_NAME>;	/* empty: all */
 	unsigned hyper cookie;		/* 0: from the start */
 	unsigned room;
+	bool with_grants;		/* lasting R on each entry */
 };
 
 struct tn_entry {
 	string name<TN_MAX_NAME>;
 	bool size_may_lag;
+	unsigned rights;
+	unsigned hyper sequence;
 	tn_attr attr;
 };
 
@@ -203,11 +235,54 @@ struct tn_page {
 	tn_entry entries<TN_MAX_ENTRIES>;
 	unsigned hyper cookie;
 	bool finished;
+	unsigned term;
 };
 
 struct tn_rename {
 	tn_name to;
 	bool replace;
+};
+
+/* The files that a rename concerned, as it left them. */
+struct tn_renamed {
+	tn_attr moved;
+	tn_attr *replaced;
+};
+
+enum tn_lock_kind {
+	TN_UNLOCK = 0,
+	TN_SHARED = 1,
+	TN_EXCLUSIVE = 2
+};
+
+/* Advisory, under POSIX rules. It is the owner's, and ends with the session's last close. */
+struct tn_lock {
+	unsigned hyper owner;
+	tn_lock_kind kind;
+	tn_extent range;		/* a length of 0 reaches past any end */
+	bool whole_file;		/* as flock(2): it meets only its like, and has no range */
+	bool waits;
+	unsigned pid;			/* only for showing */
+};
+
+struct tn_watch {
+	bool recursive;
+	bool waits;			/* until there is a change */
+	unsigned room;
+};
+
+enum tn_change {
+	TN_ADDED = 1,
+	TN_REMOVED = 2,
+	TN_MODIFIED = 3,
+	TN_RENAMED_FROM = 4,
+	TN_RENAMED_TO = 5
+};
+
+/* The data has a byte for each tn_change, then a path that ends in a zero byte. */
+struct tn_changes {
+	unsigned length;
+	bool overflowed;
 };
 
 enum tn_xattr_disposition {
@@ -271,7 +346,13 @@ enum tn_op {
 	TN_SPACE = 22,
 	TN_ACK = 23,
 	TN_REPORT_SIZE = 24,
-	TN_AWAIT_BREAKS = 25
+	TN_AWAIT_BREAKS = 25,
+	TN_ACQUIRE = 26,
+	TN_RELEASE = 27,
+	TN_MKNOD = 28,
+	TN_LOCK = 29,
+	TN_TEST_LOCK = 30,
+	TN_WATCH = 31
 };
 
 union tn_args switch (tn_op op) {
@@ -286,7 +367,8 @@ case TN_COPY:			tn_copy copy;
 case TN_STAT:			void;
 case TN_SET_ATTR:		tn_set_attr set_attr;
 case TN_LIST:			tn_list list;
-case TN_MKDIR:			unsigned mode;
+case TN_MKDIR:
+case TN_MKNOD:			unsigned mode;
 case TN_SYMLINK:		string link_text<TN_MAX_PATH>;
 case TN_READLINK:		void;
 case TN_LINK:			tn_name new_name;
@@ -301,6 +383,11 @@ case TN_SPACE:			void;
 case TN_ACK:			tn_ack ack;
 case TN_REPORT_SIZE:		tn_report_size report_size;
 case TN_AWAIT_BREAKS:		void;
+case TN_ACQUIRE:		tn_acquire acquire;
+case TN_RELEASE:		tn_release release;
+case TN_LOCK:
+case TN_TEST_LOCK:		tn_lock lock;
+case TN_WATCH:			tn_watch watch;
 };
 
 /* A `length` is that of the next bytes of the reply's data. */
@@ -314,7 +401,13 @@ case TN_CHANGE_SPACE:
 case TN_STAT:
 case TN_SET_ATTR:
 case TN_MKDIR:
+case TN_MKNOD:
+case TN_REMOVE:
 case TN_SYMLINK:		tn_attr attr;
+case TN_RENAME:			tn_renamed renamed;
+case TN_ACQUIRE:		tn_acquired acquired;
+case TN_TEST_LOCK:		tn_lock in_the_way;	/* TN_UNLOCK if none is */
+case TN_WATCH:			tn_changes changes;
 case TN_EXTENTS:		tn_extent extents<TN_MAX_EXTENTS>;
 case TN_COPY:			tn_copied copied;
 case TN_LIST:			tn_page page;

@@ -39,6 +39,12 @@ static bool result_fits(const tn_args *args, const tn_result *result, size_t *da
 	case TN_LIST_XATTRS:
 		*data_size += result->tn_result_u.length;
 		return result->tn_result_u.length <= args->tn_args_u.xattr.length;
+	case TN_ACQUIRE:
+		*data_size += result->tn_result_u.acquired.length;
+		return result->tn_result_u.acquired.length <= args->tn_args_u.acquire.room;
+	case TN_WATCH:
+		*data_size += result->tn_result_u.changes.length;
+		return result->tn_result_u.changes.length <= args->tn_args_u.watch.room;
 	case TN_COPY:
 		return result->tn_result_u.copied.length <= args->tn_args_u.copy.source.length;
 	case TN_LIST:

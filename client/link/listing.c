@@ -24,7 +24,7 @@ enum status link_stat(struct link *link, const char *path, bool follow, tn_attr 
 enum status link_list(struct link *link, const char *path, const char *pattern,
 		      bool (*visit)(void *context, const tn_entry *entry), void *context)
 {
-	tn_list list = { (char *)(pattern ? pattern : ""), 0, PAGE_ROOM };
+	tn_list list = { .pattern = (char *)(pattern ? pattern : ""), .room = PAGE_ROOM };
 	struct exchange exchange = { 0 };
 	bool more = true;
 	tn_attr directory;
