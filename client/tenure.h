@@ -5,8 +5,8 @@
  * oplocks back, so the program may be busy elsewhere for as long as it likes.
  *
  * Any thread may call any function, on any session or file, except that nothing may use a session
- * during tenure_set(), tenure_connect() or tenure_free(), nor a file during tenure_close(). A
- * child of fork() must make its own sessions.
+ * during tenure_set(), tenure_connect() or tenure_free(), nor a file during tenure_close() or
+ * tenure_abort(). A child of fork() must make its own sessions.
  *
  * A function that fails returns a negative errno, and tenure_error() says more. Paths are taken
  * from the address given to tenure_connect().
@@ -36,11 +36,26 @@ const char *tenure_error(void);
 struct tenure *tenure_new(void);
 
 /*
- * Before connecting. The keys are password, password-file, fingerprint, trust-first, state,
- * connect-timeout, server-timeout, cache-size, close-delay and write-delay. What `tenure login`
- * has remembered need not be set.
+ * Before connecting. The manual has the keys: password, password-file, fingerprint, state,
+ * cache-level, cache-size and more. What `tenure login` has remembered need not be set.
  */
 int tenure_set(struct tenure *session, const char *key, const char *value);
+
+enum tenure_event {
+	TENURE_EVENT_BREAK,	 /* of the oplock on a file that is open */
+	TENURE_EVENT_DISCONNECT, /* calls give -ENOTCONN until the next event */
+	TENURE_EVENT_RECONNECT,
+	TENURE_EVENT_LOST_HANDLE /* an open file is of no more use, and should be closed */
+};
+
+/* `path` is the file's last known one in the share, or empty. Ignore events that you don't know. */
+typedef void tenure_listener(void *context, enum tenure_event event, const char *path);
+
+/*
+ * Before connecting. The listener runs on a thread of its own, for one event at a time. Nothing
+ * waits for it, and it may call anything but tenure_free(), during which it can still be called.
+ */
+int tenure_listen(struct tenure *session, tenure_listener *listener, void *context);
 
 /* tenure://[USER@]HOST[:PORT]/SHARE[/PATH], or tenure:///SHARE for this user's own server. */
 int tenure_connect(struct tenure *session, const char *address);
@@ -51,7 +66,7 @@ int tenure_sync(struct tenure *session);
 /* As tenure_sync(); then it frees the session and its open files, even if that failed. */
 int tenure_free(struct tenure *session);
 
-/* "requests", "breaks", "cache-hits", "cache-misses", "reopens" or "conflicts", so far. */
+/* "requests", "breaks", "cache-hits", "cache-misses", "dirty-bytes", or another in the manual. */
 int64_t tenure_counter(struct tenure *session, const char *name);
 
 /* Files */
@@ -62,13 +77,18 @@ enum {
 	TENURE_CREATE = 1 << 2,
 	TENURE_EXCLUSIVE = 1 << 3, /* with TENURE_CREATE: -EEXIST if it exists */
 	TENURE_TRUNCATE = 1 << 4,
+	TENURE_NO_CACHE = 1 << 5,    /* each read and write goes to the server */
+	TENURE_TRUE_COMMIT = 1 << 6, /* each write returns once it is on the server's disk */
 
 	/* While it is open, these give others -EBUSY. */
 	TENURE_DENY_READ = 1 << 8,
 	TENURE_DENY_WRITE = 1 << 9,
 	TENURE_DENY_DELETE = 1 << 10,
 
-	/* At most one of these; without any, it asks for a batch oplock. */
+	/*
+	 * At most one of these; without any, it asks for all that it can use. Denying writes asks
+	 * for level 2 at least, and denying reads as well for level 1.
+	 */
 	TENURE_ASK_NONE = 1 << 12,
 	TENURE_ASK_LEVEL2 = 2 << 12,
 	TENURE_ASK_LEVEL1 = 3 << 12,
@@ -80,6 +100,12 @@ int tenure_open(struct tenure *session, const char *path, unsigned flags, unsign
 
 /* Frees the file even if it fails. Under a batch oplock, held writes may be sent later. */
 int tenure_close(struct tenure_file *file);
+
+/*
+ * Frees the file and drops its held writes, without using the network. Returns 1 if it kept them
+ * because they are mixed with those made through another open, and otherwise 0.
+ */
+int tenure_abort(struct tenure_file *file);
 
 /* Returns less than `size` only at the end of the file. */
 ssize_t tenure_read(struct tenure_file *file, void *data, size_t size, uint64_t offset);
@@ -106,7 +132,7 @@ enum tenure_oplock {
 	TENURE_OPLOCK_BATCH   /* and so is the close */
 };
 
-/* The oplock of the moment. One that was broken comes back only with another open. */
+/* The oplock of the moment. One that was broken is asked for again when the file is used. */
 enum tenure_oplock tenure_oplock(struct tenure_file *file);
 
 /* Attributes */

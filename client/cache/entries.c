@@ -1,5 +1,6 @@
-/* The table of files, and how long an unused one is remembered. */
+/* The table of files. */
 #include <stdlib.h>
+#include <string.h>
 
 #include "client/cache/internal.h"
 
@@ -19,75 +20,206 @@ struct entry *entry_find(struct tenure *session, const tn_id *id)
 	return NULL;
 }
 
+/* A call that began before some entry was freed may have missed news of this very file. */
+static struct entry *entry_new(struct tenure *session, const tn_id *id)
+{
+	struct entry *entry = calloc(1, sizeof(*entry));
+
+	if (!entry)
+		return NULL;
+	entry->session = session;
+	entry->id = *id;
+	entry->blind_until = session->forgotten_until;
+	list_init(&entry->blocks);
+	list_init(&entry->fetches);
+	list_init(&entry->handles);
+	list_init(&entry->lock_owners);
+	list_init(&entry->waiting_fills);
+	hash_insert(&session->entries, &entry->by_id, id_code(id));
+	session->name_memory += sizeof(*entry);
+	return entry;
+}
+
+struct entry *entry_use(struct entry *entry)
+{
+	if (entry) {
+		entry->references++;
+		entry->is_evicted = false;
+		list_move_to_end(&entry->session->recent, &entry->in_recent);
+	}
+	return entry;
+}
+
 struct entry *entry_get(struct tenure *session, const tn_id *id)
 {
 	struct entry *entry = entry_find(session, id);
 
-	if (!entry) {
-		entry = calloc(1, sizeof(*entry));
-		if (!entry)
-			return NULL;
-		entry->session = session;
-		entry->id = *id;
-		pthread_mutex_init(&entry->io, NULL);
-		list_init(&entry->files);
-		list_init(&entry->blocks);
-		hash_insert(&session->entries, &entry->by_id, id_code(id));
-	}
-	list_remove(&entry->idle);
-	entry->references++;
-	return entry;
+	return entry_use(entry ? entry : entry_new(session, id));
 }
 
-/* An open that began earlier needs what the entry knows, to tell whether its reply is current. */
-static void forget_idle_entries(struct tenure *session)
-{
-	uint64_t oldest =
-		list_empty(&session->openings)
-			? UINT64_MAX
-			: container_of(session->openings.next, struct opening, link)->began;
-
-	list_each_safe(at, &session->idle_entries) {
-		struct entry *entry = container_of(at, struct entry, idle);
-
-		if (entry->idle_since > oldest)
-			break;
-		list_remove(at);
-		hash_remove(&session->entries, &entry->by_id);
-		blocks_drop(entry, 0, UINT64_MAX);
-		ranges_clear(&entry->dirty);
-		pthread_mutex_destroy(&entry->io);
-		free(entry);
-	}
-}
-
+/* One that is of no use still stays for a moment, for the replies that are on their way. */
 void entry_put(struct entry *entry)
+{
+	if (!entry || --entry->references > 0)
+		return;
+	if (!entry->is_evicted &&
+	    (entry->rights || entry_is_trusted(entry) || !list_empty(&entry->blocks)))
+		return;
+	entry->worthless_ms = clock_ms();
+	list_move_to_end(&entry->session->worthless, &entry->in_recent);
+}
+
+void entries_each(struct tenure *session, void (*visit)(struct entry *entry))
+{
+	struct list all[2], *at;
+
+	list_take_all(&all[0], &session->worthless);
+	list_take_all(&all[1], &session->recent);
+	while ((at = list_pop(&all[0])) || (at = list_pop(&all[1]))) {
+		struct entry *entry = entry_use(container_of(at, struct entry, in_recent));
+
+		visit(entry);
+		entry_put(entry);
+	}
+}
+
+static void leave_place(struct entry *entry)
+{
+	if (entry->leaf)
+		entry->session->name_memory -= strlen(entry->leaf) + 1;
+	free(entry->leaf);
+	entry_put(entry->parent);
+	entry->leaf = NULL;
+	entry->parent = NULL;
+}
+
+void entry_free(struct entry *entry)
 {
 	struct tenure *session = entry->session;
 
-	if (--entry->references > 0)
+	if (entry->rights)
+		errand_add(session, (tn_step){ NO_TARGET,
+					       { TN_RELEASE,
+						 { .release = { entry->id, entry->sequence } } } });
+	session->forgotten_until =
+		MAX(session->forgotten_until, MAX(entry->heard_at, entry->changed_at));
+	list_remove(&entry->in_recent);
+	list_remove(&entry->in_trusted);
+	hash_remove(&session->entries, &entry->by_id);
+	blocks_drop(entry, WHOLE_FILE);
+	directory_free(entry);
+	leave_place(entry);
+	failure_clear(&entry->failure);
+	if (entry->link_text)
+		session->name_memory -= strlen(entry->link_text) + 1;
+	free(entry->link_text);
+	session->name_memory -= sizeof(*entry);
+	free(entry);
+}
+
+/* Others may have turned the tree upside down since an ancestor was last seen. */
+static void break_cycle(const struct entry *entry, struct entry *parent)
+{
+	for (struct entry *at = parent; at; at = at->parent)
+		if (at->parent == entry)
+			leave_place(at);
+}
+
+void entry_place(struct entry *entry, struct entry *parent, const char *leaf)
+{
+	char *own_leaf;
+
+	if (entry == parent || entry == entry->session->root ||
+	    (entry->parent == parent && strcmp(entry->leaf, leaf) == 0))
 		return;
-	entry->idle_since = ++session->clock;
-	list_append(&session->idle_entries, &entry->idle);
-	forget_idle_entries(session);
+	own_leaf = strdup(leaf);
+	if (!own_leaf)
+		return;
+	entry_use(parent);
+	break_cycle(entry, parent);
+	leave_place(entry);
+	entry->parent = parent;
+	entry->leaf = own_leaf;
+	entry->session->name_memory += strlen(leaf) + 1;
 }
 
-void opening_begin(struct tenure *session, struct opening *opening)
+/* Of a path that is too long, it gives the end. */
+void entry_path(const struct entry *entry, char path[PATH_MAX])
 {
-	opening->began = ++session->clock;
-	list_append(&session->openings, &opening->link);
-}
+	char *end = path + PATH_MAX - 1, *start = end;
 
-void opening_end(struct tenure *session, struct opening *opening)
-{
-	list_remove(&opening->link);
-	forget_idle_entries(session);
+	*end = '\0';
+	for (; entry && entry->parent; entry = entry->parent) {
+		size_t length = strlen(entry->leaf);
+
+		if ((size_t)(start - path) <= length)
+			break;
+		if (start != end)
+			*--start = '/';
+		start -= length;
+		memcpy(start, entry->leaf, length);
+	}
+	memmove(path, start, (size_t)(end - start) + 1);
 }
 
 uint64_t entry_size(const struct entry *entry)
 {
-	const struct ranges *dirty = &entry->dirty;
+	const struct ranges *held = entry->held ? &entry->held->ranges : NULL;
 
-	return dirty->count ? MAX(entry->attr.size, dirty->at[dirty->count - 1].end)
-			    : entry->attr.size;
+	return held && held->count ? MAX(entry->attr.size, held->at[held->count - 1].end)
+				   : entry->attr.size;
+}
+
+/* Programs take a file with fewer blocks than bytes for a sparse one. */
+tn_attr entry_attr(const struct entry *entry)
+{
+	tn_attr attr = entry->attr;
+
+	if (!entry->held)
+		return attr;
+	attr.size = entry_size(entry);
+	attr.allocated = MAX(attr.allocated,
+			     MIN(attr.allocated + entry->held->ranges.bytes, attr.size) + 511) & ~511ul;
+	attr.modified = attr.changed = time_to_wire(entry->held->modified);
+	attr.file_version = 0;
+	return attr;
+}
+
+tn_target entry_target(struct entry *entry)
+{
+	list_each(at, &entry->handles) {
+		const struct handle *handle = container_of(at, struct handle, in_entry);
+
+		if (handle->state == HANDLE_OPEN && (handle->users || handle->is_pin))
+			return by_handle(handle->id);
+	}
+	return by_id(&entry->id);
+}
+
+tn_id cache_id(const struct entry *entry)
+{
+	return entry->id;
+}
+
+tn_id cache_parent_id(struct entry *entry)
+{
+	tn_id id;
+
+	session_lock(entry->session);
+	id = entry->parent ? entry->parent->id : entry->id;
+	session_unlock(entry->session);
+	return id;
+}
+
+void cache_forget(struct entry *entry, uint64_t holds)
+{
+	struct tenure *session = entry->session;
+
+	session_lock(session);
+	entry->holds -= holds;
+	if (entry->holds == 0) {
+		entry->shown = (struct showing){ 0 };
+		entry_put(entry);
+	}
+	session_unlock(session);
 }

@@ -1,120 +1,332 @@
-/* Handles that the program has closed, kept under a batch oplock for its next open. */
+/* Opens on the server: shared, made without telling it, kept after the close, and made again. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "client/cache/internal.h"
-#include "util/clock.h"
 
-_Static_assert((int)MOST_LINGERING_PER_ENTRY < (int)EXCHANGE_STEPS,
-	       "their closes and an acknowledgement make one chain");
+enum {
+	MOST_LINGERING = 256,
+	FAR_TOO_MANY = 1024
+};
 
-static uint64_t path_code(const char *path)
+#define handle_at(at) container_of(at, struct handle, in_entry)
+
+struct handle *handle_new(struct entry *entry, const tn_open *args, uint64_t id)
 {
-	return hash_bytes(path, strlen(path));
+	struct handle *handle = malloc(sizeof(*handle));
+
+	if (!handle)
+		return NULL;
+	*handle = (struct handle){ .entry = entry_use(entry),
+				   .state = id ? HANDLE_OPEN : HANDLE_VIRTUAL,
+				   .id = id,
+				   .access = args->access,
+				   .share = args->share,
+				   .rights = args->rights,
+				   .users = 1 };
+	list_append(&entry->handles, &handle->in_entry);
+	if (!id)
+		list_append(&entry->session->virtual_handles, &handle->in_session);
+	return handle;
 }
 
-static void stop_lingering(struct tenure_file *file)
+static void leave_list(struct handle *handle)
 {
-	struct tenure *session = file->entry->session;
+	struct tenure *session = handle->entry->session;
 
-	if (file->is_lingering)
-		hash_remove(&session->lingering_by_path, &file->by_path);
-	file->is_lingering = false;
-	list_move_to_end(&session->files, &file->in_session);
+	if (list_linked(&handle->in_session) && handle->state == HANDLE_OPEN &&
+	    session->lingering_count-- == FAR_TOO_MANY)
+		session_announce(session);
+	list_remove(&handle->in_session);
 }
 
-void file_forget(struct tenure_file *file)
+/* The server takes W at the last close, and sends no notice of that. */
+static void handle_close(struct handle *handle)
 {
-	struct entry *entry = file->entry;
+	struct entry *entry = handle->entry;
+	bool any_stays = false;
 
-	stop_lingering(file);
-	list_remove(&file->in_session);
-	list_remove(&file->in_entry);
-	free(file->path);
-	free(file);
-	if (!entry->dirty.count)
-		grant_settle(entry);
+	if (handle->state == HANDLE_OPEN)
+		errand_add(entry->session, (tn_step){ by_handle(handle->id), { .op = TN_CLOSE } });
+	leave_list(handle);
+	list_remove(&handle->in_entry);
+	list_each(at, &entry->handles)
+		any_stays |= handle_at(at)->state == HANDLE_OPEN;
+	if (!any_stays)
+		entry->rights &= ~TN_CACHE_WRITE;
+	if (handle->access & TN_ACCESS_WRITE)
+		disk_store_written(entry);
+	free(handle);
 	entry_put(entry);
 }
 
-static bool still_covered(const struct tenure_file *file)
+static bool carries_held_writes(const struct handle *handle)
 {
-	return file->is_anchor && file->name_is_covered && entry_may(file->entry, TN_CACHE_HANDLE);
+	return handle->entry->held && (handle->access & TN_ACCESS_WRITE) &&
+	       handle->state == HANDLE_OPEN;
 }
 
-bool file_linger(struct tenure_file *file)
+static bool mode_allows(const struct entry *entry, unsigned access)
 {
-	struct tenure *session = file->entry->session;
-	unsigned beside = 0;
+	return !entry->may_not_open && (!(access & TN_ACCESS_WRITE) || (entry->attr.mode & S_IWUSR));
+}
 
-	list_each(at, &file->entry->files)
-		beside += container_of(at, struct tenure_file, in_entry)->is_lingering;
-	if (!still_covered(file) || beside >= MOST_LINGERING_PER_ENTRY ||
-	    session->settings.close_delay_ms == 0)
+static bool suits(const struct handle *handle, const tn_open *args)
+{
+	if (handle->access != args->access || handle->share != args->share)
 		return false;
-	file->is_lingering = true;
-	file->closed_ms = clock_ms();
-	list_move_to_end(&session->lingering, &file->in_session);
-	hash_insert(&session->lingering_by_path, &file->by_path, path_code(file->path));
-	return true;
+	if (handle->state == HANDLE_VIRTUAL)
+		return !handle->entry->session->names_going;
+	return handle->state == HANDLE_OPEN && (!handle->users || handle->share == TN_ACCESS_ALL);
 }
 
-struct tenure_file *file_revive(struct tenure *session, const char *path, unsigned access,
-				unsigned share)
+struct handle *handle_share(struct entry *entry, const tn_open *args)
 {
-	hash_each_match(at, &session->lingering_by_path, path_code(path)) {
-		struct tenure_file *file = container_of(at, struct tenure_file, by_path);
+	bool has_right = (args->rights & TN_CACHE_HANDLE) && entry_may(entry, TN_CACHE_HANDLE) &&
+			 mode_allows(entry, args->access);
+	bool may_be_virtual = has_right && args->access == TN_ACCESS_READ &&
+			      args->share == TN_ACCESS_ALL && !entry->session->names_going;
 
-		if (file->access == access && file->share == share &&
-		    strcmp(file->path, path) == 0 && still_covered(file)) {
-			stop_lingering(file);
-			session->reopens++;
-			return file;
-		}
+	list_each(at, &entry->handles) {
+		struct handle *handle = handle_at(at);
+
+		may_be_virtual &= (handle->share & TN_ACCESS_READ) != 0;
+		if (!suits(handle, args) || !(has_right || (handle->is_pin && !handle->users)))
+			continue;
+		if (handle->users++ == 0)
+			leave_list(handle);
+		handle->waits_for_flush = handle->is_pin = false;
+		return handle;
 	}
-	return NULL;
+	return may_be_virtual ? handle_new(entry, args, 0) : NULL;
 }
 
-void lingering_add_closes(struct entry *entry, struct exchange *exchange)
+bool handle_may_linger(const struct handle *handle)
 {
-	list_each_safe(at, &entry->files) {
-		struct tenure_file *file = container_of(at, struct tenure_file, in_entry);
+	const struct tenure *session = handle->entry->session;
 
-		if (file->is_lingering) {
-			exchange_add(exchange, TN_CLOSE, by_handle(file->handle));
-			file_forget(file);
-		}
-	}
+	return session_remembers(session) && session->settings.close_delay_ms > 0 &&
+	       (handle->rights & TN_CACHE_HANDLE) && entry_may(handle->entry, TN_CACHE_HANDLE) &&
+	       handle->entry->attr.links > 0;
 }
 
-/* They go on lingering during the flush, so that a break meanwhile still closes them. */
-static void close_lingering(struct entry *entry)
+void handle_put(struct handle *handle, uint64_t linger_ms)
 {
-	struct tenure *session = entry->session;
-	struct exchange closes = { .key = CACHE_KEY };
+	struct tenure *session = handle->entry->session;
 
-	entry->references++;
-	entry_flush(entry, RESCUE);
-	lingering_add_closes(entry, &closes);
-	entry_put(entry);
-	if (closes.step_count == 0)
+	if (--handle->users > 0)
 		return;
-	link_submit(&closes, session->link);
-	pthread_mutex_unlock(&session->lock);
-	link_wait(&closes);
-	exchange_clear(&closes);
-	pthread_mutex_lock(&session->lock);
+	if (handle->state != HANDLE_OPEN || (!linger_ms && !carries_held_writes(handle))) {
+		handle_close(handle);
+		errands_send(session);
+		return;
+	}
+	handle->due_ms = clock_ms() + linger_ms;
+	list_append(&session->lingering, &handle->in_session);
+	keeper_wake_at(session,
+		       ++session->lingering_count >= MOST_LINGERING + EXCHANGE_STEPS ? 0 : handle->due_ms);
 }
 
-void lingering_close_until(struct tenure *session, uint64_t closed_ms)
+static tn_open args_of(const struct handle *handle, unsigned flags)
 {
-	while (!list_empty(&session->lingering)) {
-		const struct tenure_file *oldest =
-			container_of(session->lingering.next, struct tenure_file, in_session);
+	return (tn_open){ .access = handle->access,
+			  .share = handle->share,
+			  .kind = TN_FILE,
+			  .flags = TN_LASTING | flags };
+}
 
-		if (oldest->closed_ms > closed_ms &&
-		    session->lingering_by_path.count <= MOST_LINGERING)
-			return;
-		close_lingering(oldest->entry);
+static void take_handle(struct handle *handle, const struct call *call)
+{
+	bool is_open = call_did(call, 0) && call->began > call->session->disconnected_at;
+
+	list_remove(&handle->in_session);
+	handle->state = is_open ? HANDLE_OPEN : HANDLE_DROPPED;
+	handle->id = is_open ? CALL_RESULT(call, 0, opened).handle : 0;
+	session_announce(call->session);
+}
+
+struct telling {
+	struct call call;
+	struct handle *handle;
+};
+
+static void end_telling(struct call *call)
+{
+	struct telling *telling = container_of(call, struct telling, call);
+	struct entry *entry = entry_use(telling->handle->entry);
+
+	take_handle(telling->handle, call);
+	handle_put(telling->handle, 0);
+	answer_advance(entry);
+	entry_put(entry);
+	exchange_clear(&call->exchange);
+	free(telling);
+}
+
+static void tell(struct handle *handle)
+{
+	struct telling *telling = calloc(1, sizeof(*telling));
+
+	if (!telling) {
+		list_remove(&handle->in_session);
+		handle->state = HANDLE_DROPPED;
+		return;
 	}
+	handle->state = HANDLE_TELLING;
+	handle->users++;
+	telling->handle = handle;
+	telling->call.take = end_telling;
+	CALL_STEP(&telling->call, TN_OPEN, by_id(&handle->entry->id), open) =
+		args_of(handle, TN_UNDER_GRANT);
+	call_start(&telling->call, handle->entry->session);
+}
+
+bool handles_tell(struct entry *entry)
+{
+	bool is_under_way = false;
+
+	list_each(at, &entry->handles) {
+		if (handle_at(at)->state == HANDLE_VIRTUAL)
+			tell(handle_at(at));
+		is_under_way |= handle_at(at)->state == HANDLE_TELLING;
+	}
+	return is_under_way;
+}
+
+void handles_tell_all(struct tenure *session)
+{
+	while (!list_empty(&session->virtual_handles)) {
+		list_each_safe(at, &session->virtual_handles) {
+			struct handle *handle = container_of(at, struct handle, in_session);
+
+			if (handle->state == HANDLE_VIRTUAL)
+				tell(handle);
+		}
+		if (!list_empty(&session->virtual_handles))
+			session_wait(session);
+	}
+}
+
+void handle_lose(struct handle *handle)
+{
+	if (handle->state != HANDLE_LOST)
+		event_post(handle->entry->session, TENURE_EVENT_LOST_HANDLE, handle->entry);
+	handle->state = HANDLE_LOST;
+}
+
+static enum status reopen(struct handle *handle)
+{
+	struct call call = { .subjects = { handle->entry } };
+	enum status st;
+
+	handle->state = HANDLE_REOPENING;
+	CALL_STEP(&call, TN_OPEN, by_id(&handle->entry->id), open) = args_of(handle, 0);
+	st = call_run(&call, handle->entry->session);
+	take_handle(handle, &call);
+	if (st == ST_STALE || st == ST_NOT_FOUND || st == ST_DENIED || st == ST_SHARING_VIOLATION) {
+		handle_lose(handle);
+		st = ST_STALE;
+	}
+	return call_end(&call, st);
+}
+
+enum status handle_realise(struct handle *handle)
+{
+	enum status st = ST_OK;
+
+	while (st == ST_OK && handle->state != HANDLE_OPEN) {
+		if (handle->state == HANDLE_LOST)
+			st = ST_STALE;
+		else if (handle->state == HANDLE_VIRTUAL)
+			tell(handle);
+		else if (handle->state == HANDLE_DROPPED)
+			st = reopen(handle);
+		else
+			session_wait(handle->entry->session);
+	}
+	return st;
+}
+
+/* The administrator has closed it. */
+void handle_note_status(struct handle *handle, enum status st)
+{
+	if (st == ST_BAD_HANDLE && handle->state == HANDLE_OPEN)
+		handle_lose(handle);
+}
+
+void handles_drop(struct entry *entry, bool open_ones_too)
+{
+	list_each_safe(at, &entry->handles) {
+		struct handle *handle = handle_at(at);
+
+		if (handle->state != HANDLE_VIRTUAL && !(open_ones_too && handle->state == HANDLE_OPEN))
+			continue;
+		leave_list(handle);
+		handle->state = HANDLE_DROPPED;
+		if (!handle->users)
+			handle_close(handle);
+		session_announce(entry->session);
+	}
+}
+
+void handles_close_lingering(struct entry *entry)
+{
+	list_each_safe(at, &entry->handles)
+		if (!handle_at(at)->users && !handle_at(at)->is_pin && !carries_held_writes(handle_at(at)))
+			handle_close(handle_at(at));
+}
+
+void handles_close_after_flush(struct entry *entry)
+{
+	list_each(at, &entry->handles)
+		if (handle_at(at)->waits_for_flush && !entry->held) {
+			handle_at(at)->due_ms = 0;
+			keeper_wake_at(entry->session, clock_ms() + 1);
+		}
+}
+
+uint64_t lingering_keep_house(struct tenure *session)
+{
+	size_t beyond = session->lingering_count - MIN(session->lingering_count, MOST_LINGERING);
+	uint64_t now_ms = clock_ms(), next_ms = UINT64_MAX;
+
+	list_each_safe(at, &session->lingering) {
+		struct handle *handle = container_of(at, struct handle, in_session);
+
+		if (handle->due_ms > now_ms && beyond == 0) {
+			next_ms = MIN(next_ms, handle->due_ms);
+			continue;
+		}
+		beyond -= beyond > 0;
+		if (!carries_held_writes(handle)) {
+			handle_close(handle);
+		} else if (!handle->waits_for_flush || !handle->entry->open_files) {
+			handle->waits_for_flush = true;
+			entry_flush_soon(handle->entry);
+		}
+	}
+	return next_ms;
+}
+
+bool lingering_close_all(struct tenure *session)
+{
+	bool any = session->lingering_count > 0 || session->closes_under_way > 0;
+
+	if (session->lingering_count > 0)
+		entries_flush_all(session, KEEP_HOLDING);
+	list_each_safe(at, &session->lingering) {
+		struct handle *handle = container_of(at, struct handle, in_session);
+
+		if (!carries_held_writes(handle))
+			handle_close(handle);
+	}
+	errands_send(session);
+	while (session->closes_under_way > 0)
+		session_wait(session);
+	return any;
+}
+
+void lingering_wait_for_room(struct tenure *session)
+{
+	if (session->lingering_count >= FAR_TOO_MANY)
+		session_wait_ms(session, &session->progress, 100);
 }

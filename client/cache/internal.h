@@ -1,122 +1,116 @@
 /*
- * Locks: an entry's `io`, then the session's `lock`. `io` puts a program's operations on one file
- * in order, and is held while they wait for the server; so a break never takes it. The session's
- * lock guards all else, and is never held across such a wait. Functions here are called with it
- * held, unless they say otherwise.
+ * Functions here are called with the session's lock held, unless they say otherwise. Those that
+ * wait, for the server or for another thread, release it meanwhile: their callers must have a
+ * reference to what they go on to use. The link's thread and the keeper never wait.
  */
 #ifndef CLIENT_CACHE_INTERNAL_H
 #define CLIENT_CACHE_INTERNAL_H
 
-#include "client/link/credentials.h"
-#include "client/tenure.h"
-#include "util/hash.h"
-#include "util/pool.h"
-#include "util/ranges.h"
+#include <sys/stat.h>
 
-#define BLOCK_SIZE (64 * KIB)
+#include "client/cache/types.h"
+#include "util/clock.h"
 
 enum {
-	CACHE_KEY = 1, /* of every open, so that a session's opens do not break each other */
-	MOST_LINGERING = 256,
-	MOST_LINGERING_PER_ENTRY = 4,
+	CACHE_KEY = 1, /* of every call, so that a session does not break its own grants */
+	TN_READ_HANDLE = TN_CACHE_READ | TN_CACHE_HANDLE,
 };
 
-/* One that the program has yet to hear of. */
-struct failure {
-	enum status status;
-	char *text;
-};
+#define WHOLE_FILE ((struct range){ 0, UINT64_MAX })
 
-struct tenure {
-	struct settings settings;
-	struct credentials credentials;
-	struct link *link;
-	struct pool *pool;
+static inline void session_lock(struct tenure *session)
+{
+	pthread_mutex_lock(&session->lock);
+}
 
-	pthread_mutex_t lock;
-	pthread_cond_t flush_ended;
-	struct hash entries, lingering_by_path;
-	/* Each of these has its oldest first. */
-	struct list files, lingering, dirty_entries, idle_entries, openings, clean_blocks;
-	size_t memory, dirty_memory;
-	uint64_t clock;		   /* puts opens and changes in order */
-	uint64_t distrusted_until; /* opens that began before it may have missed a notice */
+static inline void session_unlock(struct tenure *session)
+{
+	pthread_mutex_unlock(&session->lock);
+}
 
-	struct task housekeeping, leaving;
-	bool is_housekeeping, is_leaving;
-	struct failure failure;
-	uint64_t breaks, hits, misses, reopens, conflicts;
-};
+/* So that a function can unlock as it returns. */
+static inline enum status session_leave(struct tenure *session, enum status st)
+{
+	session_unlock(session);
+	return st;
+}
 
-/* What is known of one file of the server, whichever names it was opened by. */
-struct entry {
-	struct tenure *session;
-	tn_id id;
-	struct hash_link by_id;
-	unsigned references;
-	struct list idle;
-	uint64_t idle_since, changed_at; /* by the session's clock */
-	pthread_mutex_t io;
-	struct list files;
+static inline void session_wait(struct tenure *session)
+{
+	pthread_cond_wait(&session->progress, &session->lock);
+}
 
-	unsigned rights;
-	uint32_t term;
-	uint64_t sequence;	 /* the highest that the server has told of */
-	uint64_t write_sequence; /* one at which W was held */
-	uint64_t epoch; /* rises whenever a reply that is on its way might be out of date */
+static inline void session_announce(struct tenure *session)
+{
+	pthread_cond_broadcast(&session->progress);
+}
 
-	tn_attr attr; /* the server's, without the held writes */
-	bool has_attr;
-	struct hash by_index;
-	struct list blocks;
+/* Whether anything is kept of files that are not open. */
+static inline bool session_remembers(const struct tenure *session)
+{
+	return session->settings.cache_level >= CACHE_LONG_LIVED;
+}
 
-	/* While `is_flushing`, nobody changes the blocks, `dirty` or `attr` but the flusher. */
-	struct ranges dirty;
-	struct timespec modified;
-	uint64_t dirty_since_ms;
-	struct list in_dirty;
-	bool is_flushing;
-	struct failure failure;
+/* jobs.c */
 
-	bool owes_answer, is_answering;
-	struct task answer;
-};
+void condition_init(pthread_cond_t *condition);
+void session_wait_ms(struct tenure *session, pthread_cond_t *condition, uint64_t ms);
 
-/* A handle on the server. It lingers if the program has closed it and the server has not heard. */
-struct tenure_file {
-	struct entry *entry;
-	uint64_t handle;
-	unsigned access, share;
-	char *path;
-	bool is_anchor; /* it is known to keep the grant alive */
-	bool name_is_covered;
-	struct list in_entry, in_session;
+/* Runs it on one of the crew's threads, with the lock, and with a reference to `entry` if any. */
+bool job_start(struct tenure *session, enum crew crew,
+	       void (*run)(struct tenure *session, struct entry *entry), struct entry *entry);
 
-	bool is_lingering;
-	uint64_t closed_ms;
-	struct hash_link by_path;
-};
+/* For a task of one's own: it calls job_end() last of all, which releases the lock. */
+void job_submit(struct tenure *session, enum crew crew, struct task *task);
+void job_end(struct tenure *session);
 
-/* An open that is on its way. Its file is not known yet, so no entry is forgotten meanwhile. */
-struct opening {
-	struct list link;
-	uint64_t began;
-};
+/* failures.c */
 
-/* session.c; without the lock */
-
-/* Sets tenure_error(), and returns the negative errno; or 0 for ST_OK. */
+/* These set tenure_error(), and return the negative errno; or 0 for ST_OK. With or without lock. */
 int report(enum status st, const char *subject);
 int report_text(enum status st, const char *text);
+struct problem *report_problem(void);
 
-/* As report(), and forgets the failure. With the lock. */
-int failure_report(struct failure *failure);
+/* As report(), for a call on an open file. Without the lock. */
+int report_for_file(enum status st, struct tenure_file *file);
+
 void failure_keep(struct failure *failure, enum status st, const char *text);
+void failure_clear(struct failure *failure);
 
-/* The path within the share. */
-enum status session_path(const struct tenure *session, const char *path, char whole[PATH_MAX]);
+/* Returns its status, and puts its text in tenure_error() for report_for_file() to leave there. */
+enum status failure_peek(const struct failure *failure);
+enum status failure_take(struct failure *failure);
 
-void stat_from_wire(const tn_attr *attr, struct tenure_stat *attributes);
+/* events.c; `entry` may be NULL */
+
+void event_post(struct tenure *session, enum tenure_event event, const struct entry *entry);
+
+/* calls.c */
+
+void call_start(struct call *call, struct tenure *session);
+enum status call_wait(struct call *call);
+
+/* Starts it and waits. If the server has forgotten a subject's id, it reminds it and tries again. */
+enum status call_run(struct call *call, struct tenure *session);
+
+static inline enum status call_end(struct call *call, enum status st)
+{
+	exchange_clear(&call->exchange);
+	return st;
+}
+
+#define CALL_STEP(call, op, target, member) STEP(&(call)->exchange, op, target, member)
+#define CALL_RESULT(call, index, member) RESULT(&(call)->exchange, index, member)
+
+static inline bool call_did(const struct call *call, unsigned step)
+{
+	return step < exchange_steps_done(&call->exchange);
+}
+
+/* errands.c: steps that nobody waits for. Each runs even if one before it fails. */
+
+void errand_add(struct tenure *session, tn_step step);
+void errands_send(struct tenure *session);
 
 /* entries.c */
 
@@ -124,72 +118,347 @@ struct entry *entry_find(struct tenure *session, const tn_id *id);
 
 /* Finds or makes it, and takes a reference. */
 struct entry *entry_get(struct tenure *session, const tn_id *id);
+struct entry *entry_use(struct entry *entry);
 void entry_put(struct entry *entry);
-void opening_begin(struct tenure *session, struct opening *opening);
-void opening_end(struct tenure *session, struct opening *opening);
+
+/* `visit` must not wait. */
+void entries_each(struct tenure *session, void (*visit)(struct entry *entry));
+
+/* It must have no reference. Its grant is given back by an errand. */
+void entry_free(struct entry *entry);
+
+void entry_place(struct entry *entry, struct entry *parent, const char *leaf);
+void entry_path(const struct entry *entry, char path[PATH_MAX]);
 
 /* With the held writes. */
 uint64_t entry_size(const struct entry *entry);
+tn_attr entry_attr(const struct entry *entry);
+
+/* By one of its handles, if it has any: it may have no name left. */
+tn_target entry_target(struct entry *entry);
 
 /* grants.c */
 
 bool entry_may(const struct entry *entry, unsigned rights);
 
-/* Takes what an open's reply grants, unless something newer is known. */
-void grant_adopt(struct tenure_file *file, const tn_opened *opened, const struct opening *opening);
+/* Whether new things may be cached of it, and promised to the view. */
+bool entry_is_known(const struct entry *entry);
 
-/* Drops what the entry's rights no longer cover. It must have no held writes. */
-void grant_settle(struct entry *entry);
-void grants_take_notice(void *context, const tn_notice *notice);
+/* Whether what is cached of it is true. */
+bool entry_is_true(const struct entry *entry);
+
+static inline bool entry_has_true_attr(const struct entry *entry)
+{
+	return entry->has_attr && entry_is_true(entry);
+}
+
+/* Whether what the call read of the entry is true still. */
+bool call_is_current(const struct call *call, const struct entry *entry);
+
+/* R, or nothing while it is contended or not to be kept. */
+unsigned entry_rights_to_ask(const struct entry *entry);
+
+struct grant_report {
+	unsigned rights, flags;
+	uint64_t sequence;
+	uint32_t term;
+	const tn_attr *attr;
+};
+
+/* Takes what a reply grants. Returns whether what the call read from then on may be cached. */
+bool grant_adopt(struct entry *entry, const struct call *call, struct grant_report report);
+
+/* As that, for a TN_ACQUIRE, and with any contents; which are at `data`. */
+bool grant_adopt_step(struct entry *entry, const struct call *call, unsigned step, const char *data);
+
+/* Asks, and waits for the reply. `attr` may be NULL. */
+enum status grant_ask(struct entry *entry, tn_target target, tn_acquire asked, tn_attr *attr);
+
+/* Stops relying on R, or on trust, at once. */
+void grant_lose(struct entry *entry);
+void grants_lose_all(struct tenure *session);
+
+/* After a change of this session's. `after` is NULL if it is not known. */
+void entry_follow_change(struct entry *entry, const struct call *call, const tn_attr *after);
+
+/* breaks.c */
+
+void breaks_take_notice(void *context, const tn_notice *notice); /* without the lock */
+
+static inline bool entry_is_answering(const struct entry *entry)
+{
+	return list_linked(&entry->in_answering);
+}
+
+/* Gives the grant back unasked. */
+void grant_surrender(struct entry *entry);
+
+/* Does the next thing that an answer needs, if one is owed. Whatever it waits for calls it again. */
+void answer_advance(struct entry *entry);
+
+/* Answers early those that the view holds up. Returns whether it should soon look again. */
+bool answers_unstick(struct tenure *session);
+
+/* ttl.c */
+
+bool entry_is_trusted(const struct entry *entry);
+void trust_begin(struct entry *entry);
+
+/* Returns when it should next be called. */
+uint64_t trust_keep_house(struct tenure *session);
+
+/* view.c */
+
+/* Fills in the sight, and notes what it promises. `name` is that of `entry`, or NULL. */
+void view_show(struct entry *entry, const tn_attr *attr, struct sight *sight);
+uint64_t view_show_name(struct entry *directory, struct name *name);
+
+/* As view_show(), with a hold; and with the name, if the directory has it cached. */
+void view_show_found(struct entry *directory, const char *text, struct entry *entry,
+		     const tn_attr *attr, struct sight *sight);
+
+/* Has all that was shown of it taken back. */
+void view_doubt(struct entry *entry);
+void view_withdraw(struct entry *entry);
+
+static inline bool view_is_clear(const struct entry *entry)
+{
+	return !entry->is_withdrawing && !entry->is_being_stored;
+}
+
+/* pages.c: file data in the view */
+
+/* Makes sure that the range is taken back from the view before anybody else changes it. */
+enum status pages_cover(struct tenure_file *file, struct range range, bool is_read);
+
+/* After a write that went past the view. */
+void pages_refresh(struct entry *entry, struct range range);
+
+/* At an open: gives the view a small file whole. */
+void pages_store(struct entry *entry);
+
+/* The parts of `range` that no waiting read has locked. */
+void pages_unlocked(const struct entry *entry, struct range range, struct ranges *parts);
+void range_widen(struct range *range, struct range by);
+
+/* names.c */
+
+struct name *name_new(struct tenure *session, const char *text, const tn_attr *attr);
+void name_put(struct tenure *session, struct name *name);
+
+/* Makes the entry's table of names if it has none. NULL if there is no memory. */
+struct directory *directory_of(struct entry *entry);
+void directory_free(struct entry *entry);
+
+/* NULL unless the directory is known. */
+struct name *names_find(struct entry *directory, const char *text);
+bool names_lack(struct entry *directory, const char *text);
+bool names_are_complete(const struct entry *directory);
+
+/* `attr` is NULL for a name that nothing has. */
+void names_set(struct entry *directory, const char *text, const tn_attr *attr);
+void names_add(struct entry *directory, struct name *name);
+void names_forget(struct entry *directory, const char *text);
+void names_drop(struct entry *directory);
+
+/* The view has this name, though no grant covers it. */
+void names_doubt(struct entry *directory, const char *text);
+
+/* lookup.c */
+
+/* These give a reference. */
+enum status look_up(struct entry *directory, const char *name, struct entry **found, tn_attr *attr);
+struct entry *look_up_cached(struct entry *directory, const char *name);
+
+/* Adds a step that asks for the directory's grant, if that is wanted. Returns the next step's number. */
+unsigned directory_ask(struct entry *directory, struct call *call);
+
+/* Whether what the call found in the directory may be cached. `step` is directory_ask()'s. */
+bool directory_adopt(struct entry *directory, const struct call *call, unsigned step);
+
+/* namespace.c */
+
+/* After the call has made the name lead to `attr`, or to nothing. */
+void directory_follow_change(struct entry *directory, const struct call *call, bool covered,
+			     const char *name, const tn_attr *attr);
+
+/* After a change of the name has failed. */
+void directory_follow_failure(struct entry *directory, const char *name, enum status st);
+
+/* attributes.c */
+
+enum status entry_stat(struct entry *entry, tn_attr *attr);
+
+/* After ST_STALE: its name now leads elsewhere. */
+void entry_note_status(struct entry *entry, enum status st);
+
+/* One thread at a time changes a file. */
+void entry_take_turn(struct entry *entry);
+void entry_end_turn(struct entry *entry);
+
+/* listing.c */
+
+/* `listing` may be NULL. The caller has set `is_listing`, which this clears. */
+enum status listing_fetch(struct entry *directory, struct listing **listing);
+
+/* prefetch.c */
+
+void prefetch_after_miss(struct entry *directory);
+void prefetch_after_listing(struct entry *directory);
+void prefetch_after_open(struct entry *entry, bool was_cold);
+
+static inline bool entry_is_small(const struct entry *entry)
+{
+	const struct settings *settings = &entry->session->settings;
+
+	return S_ISREG(entry->attr.mode) && settings->cache_level != CACHE_OFF &&
+	       entry->attr.size <= MIN(settings->small_file, settings->cache_size / 8);
+}
 
 /* handles.c */
 
-/* Forgets the file, whose handle the caller then closes. The entry must have no held writes. */
-void file_forget(struct tenure_file *file);
-bool file_linger(struct tenure_file *file);
-struct tenure_file *file_revive(struct tenure *session, const char *path, unsigned access,
-				unsigned share);
+/* With one user. A virtual one has id 0. */
+struct handle *handle_new(struct entry *entry, const tn_open *args, uint64_t id);
 
-/* Forgets the entry's lingering files, and adds their closes. It must have no held writes. */
-void lingering_add_closes(struct entry *entry, struct exchange *exchange);
+/* One that a new open may use without asking the server, with a user added; or NULL. */
+struct handle *handle_share(struct entry *entry, const tn_open *args);
 
-/* Closes those that the program closed at or before this time. Releases the lock meanwhile. */
-void lingering_close_until(struct tenure *session, uint64_t closed_ms);
+/* Whether it would linger if its last user left now. */
+bool handle_may_linger(const struct handle *handle);
+
+/* Takes a user away. The last one lets it linger for so long, or closes it by an errand. */
+void handle_put(struct handle *handle, uint64_t linger_ms);
+
+/* Makes it one that the server has. */
+enum status handle_realise(struct handle *handle);
+
+/* Starts telling the server of the entry's virtual handles. Returns whether any is under way. */
+bool handles_tell(struct entry *entry);
+
+/* The same for all, and waits. */
+void handles_tell_all(struct tenure *session);
+
+/* By errands; but not those that held writes need. */
+void handles_close_lingering(struct entry *entry);
+void handles_close_after_flush(struct entry *entry);
+
+/* Notes that the server does not know its virtual handles, or any of them. */
+void handles_drop(struct entry *entry, bool open_ones_too);
+
+void handle_lose(struct handle *handle);
+
+/* After a call through it, which had this result. */
+void handle_note_status(struct handle *handle, enum status st);
+
+/* Closes those that are due, or too many. Returns when the next is due. */
+uint64_t lingering_keep_house(struct tenure *session);
+
+/* Closes all, and waits. Returns false if there was none. */
+bool lingering_close_all(struct tenure *session);
+
+/* Holds the caller back while far too many linger. */
+void lingering_wait_for_room(struct tenure *session);
+
+/* close.c */
+
+/* Once the link has gone. Their failures become the session's. */
+void files_free_all(struct tenure *session);
+
+/* locks.c */
+
+void locks_end_with(struct tenure_file *file);
+
+/* After the server has lost them: their handles are of no more use. */
+void locks_lose(struct entry *entry);
 
 /* blocks.c */
 
-struct block {
-	struct entry *entry;
-	uint64_t index;
-	char *data; /* zeros follow its `length` bytes */
-	size_t length, room;
-	bool is_filled; /* otherwise only its dirty ranges mean anything */
-	bool is_dirty;
-	struct hash_link by_index;
-	struct list in_entry, in_clean;
-};
+struct block *block_find(const struct entry *entry, uint64_t offset);
+void block_shelve(struct block *block, enum shelf shelf);
+void block_drop(struct block *block);
 
 /* How many bytes from `offset` on, up to `size`, are cached; and copying them. */
 size_t blocks_cached(struct entry *entry, uint64_t offset, size_t size);
 void blocks_read(const struct entry *entry, uint64_t offset, void *data, size_t size);
 
-/* The whole blocks to fetch for a read whose first byte is not cached. */
-tn_extent blocks_missing(const struct entry *entry, uint64_t offset, size_t size);
-
 /* `size` bytes are all that the server has of `fetched`. Held writes stay on top. */
-bool blocks_fill(struct entry *entry, tn_extent fetched, const char *data, size_t size);
+bool blocks_fill(struct entry *entry, tn_extent fetched, const char *data, size_t size,
+		 enum shelf shelf);
 
-/* Holds all of it, or nothing. */
-bool blocks_write(struct entry *entry, uint64_t offset, const void *data, size_t size);
+/* The entry must have its `held`. After a failure, part of it may be held. */
+bool blocks_write(struct entry *entry, uint64_t offset, const char *data, size_t size);
 
-void blocks_mark_clean(struct entry *entry);
+/* After the held ranges have shrunk. */
+void blocks_settle(struct entry *entry);
 
-/* These two, only without held writes. */
-void blocks_drop(struct entry *entry, uint64_t start, uint64_t end);
+/* These two leave blocks with held writes. */
+void blocks_drop(struct entry *entry, struct range range);
 void blocks_invalidate(struct entry *entry);
 
-/* Drops the least recently used until the cache fits its size. */
-void blocks_trim(struct tenure *session);
+/* eviction.c */
+
+size_t memory_of_blocks(const struct tenure *session);
+
+/* After a read: lets go of what will not be read again. */
+void blocks_spend(struct entry *entry, struct range range);
+
+/* Drops blocks until the cache fits its budget, and has the keeper drop entries. */
+void memory_trim(struct tenure *session);
+void memory_keep_house(struct tenure *session);
+
+/* fetch.c */
+
+/* Starts fetching what is neither cached nor on its way. Unless `is_needed`, it may stop short. */
+uint64_t fetch_range(struct tenure_file *file, struct range range, bool is_needed);
+bool fetch_is_coming(const struct entry *entry, uint64_t offset);
+
+/* Notes a read, and fetches what is likely to follow it. */
+void read_ahead(struct tenure_file *file, struct range read);
+
+/* disk.c */
+
+/* Without the lock, before connecting is over. */
+bool disk_open(struct tenure *session, struct problem *problem);
+
+/* The shelf for blocks that have come from the server. */
+enum shelf disk_shelf_for(const struct entry *entry);
+bool disk_may_have(const struct entry *entry);
+
+/* Fills blocks from the start of `wanted`, which shrinks by as many. It waits for the disk. */
+void disk_load(struct entry *entry, tn_extent *wanted);
+void disk_store_soon(struct tenure *session);
+void disk_store_written(struct entry *entry);
+
+/* volumes.c */
+
+/* Adds a step that asks for the free space, unless that is known. */
+void volume_ask(struct entry *entry, struct call *call, tn_target target);
+void volume_adopt(struct entry *entry, const struct call *call);
+void volume_use(const struct entry *entry, uint64_t bytes);
+
+/* Asks in the background, unless the free space is known. */
+void volume_refresh(struct entry *entry);
+bool volume_is_nearly_full(const struct entry *entry, size_t more);
+
+/* held.c */
+
+/* Returns false if the write must go to the server instead. */
+bool held_add(struct tenure_file *file, uint64_t offset, const void *data, size_t size);
+
+/* Waits until more may be held, if that can be. */
+enum status held_make_room(struct entry *entry, bool *has_room);
+
+/* After a flush that sent or rescued all but the fresh ranges. */
+void held_shrink(struct entry *entry);
+
+/* Forgets them, as soon as no flush is using them. */
+void held_drop(struct entry *entry);
+
+/* Whether it has so much, or a break so little time, that they should go now. */
+bool held_is_pressing(const struct entry *entry);
+
+/* Starts the flushes that are due. Returns when the next is. */
+uint64_t held_keep_house(struct tenure *session);
 
 /* write_back.c */
 
@@ -199,19 +468,54 @@ enum if_it_fails {
 };
 
 /*
- * Sends the held writes, releasing the lock meanwhile. None is left afterwards, unless it fails
- * with KEEP_HOLDING. A rescue is no failure here: the program hears of it through `failure`.
+ * Sends the writes that are held now. None of them is left afterwards, unless it fails with
+ * KEEP_HOLDING. A rescue is no failure here: the program hears of it through `failure`.
  */
 enum status entry_flush(struct entry *entry, enum if_it_fails if_it_fails);
+void entry_flush_soon(struct entry *entry);
 
-/* Flushes each entry that has held writes since this time or before. Returns the first failure. */
-enum status entries_flush_until(struct tenure *session, uint64_t since_ms,
-				enum if_it_fails if_it_fails);
+/* Returns the first failure. */
+enum status entries_flush_all(struct tenure *session, enum if_it_fails if_it_fails);
 
-/* rescue.c; without the lock, for the flusher. Each says in `outcome` where the data is. */
+/* rescue.c; for the flusher, without the lock. Each says in `outcome` where the data is. */
 
 bool rescue_on_server(struct entry *entry, const char *path, struct problem *outcome);
 void rescue_locally(struct entry *entry, const char *path, enum status why,
 		    struct problem *outcome);
+
+/* keeper.c */
+
+bool keeper_start(struct tenure *session);
+void keeper_stop(struct tenure *session); /* without the lock */
+
+/* Has it look round at this time, or sooner. */
+void keeper_wake_at(struct tenure *session, uint64_t when_ms);
+
+/* connection.c */
+
+/* Logs off for good, and waits. */
+void connection_end(struct tenure *session);
+
+/* Returns when it should next be called. */
+uint64_t connection_keep_house(struct tenure *session);
+
+/* by_path.c */
+
+void stat_from_wire(const tn_attr *attr, struct tenure_stat *attributes);
+
+/* walk.c */
+
+struct place {
+	struct entry *directory; /* a reference */
+	char leaf[NAME_MAX + 1]; /* empty if the path leads to `directory` itself */
+	unsigned links_followed;
+};
+
+/* Walks up to the last name. Without the lock, like the next two. */
+enum status place_find(struct tenure *session, const char *path, struct place *place);
+
+/* Goes on through the symbolic link that is there. */
+enum status place_follow(struct place *place);
+void place_leave(struct place *place);
 
 #endif

@@ -1,286 +1,183 @@
-/*
- * Operations by name. They carry no key, so the server treats this session's own oplocks like
- * anyone's, and the cache hears of these changes in the one way that it hears of all.
- */
+/* The names that are known in a directory, and those known to be missing. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "client/cache/internal.h"
-#include "client/link/listing.h"
-#include "util/text.h"
 
-/* One step on one path, or on two. */
-struct by_name {
-	struct tenure *session;
-	const char *path;
-	char whole[PATH_MAX], second[PATH_MAX];
-	struct exchange exchange;
-	enum status status;
+enum {
+	MOST_MISSING = 4096
 };
 
-static tn_args *begin(struct by_name *call, struct tenure *session, tn_op op, const char *path,
-		      bool follow)
+static size_t cost_of(const char *text)
 {
-	call->session = session;
-	call->path = path;
-	call->exchange = (struct exchange){ 0 };
-	call->status = session_path(session, path, call->whole);
-	return exchange_add(&call->exchange, op, by_path(call->whole, follow));
+	return sizeof(struct name) + 2 * sizeof(void *) + strlen(text) + 1;
 }
 
-static tn_name second_name(struct by_name *call, const char *path)
+static uint64_t code_of(const char *text)
 {
-	if (call->status == ST_OK)
-		call->status = session_path(call->session, path, call->second);
-	return path_name(call->second, false);
+	return hash_bytes(text, strlen(text));
 }
 
-static bool run(struct by_name *call)
+struct name *name_new(struct tenure *session, const char *text, const tn_attr *attr)
 {
-	if (call->status == ST_OK)
-		call->status = link_run(&call->exchange, call->session->link);
-	return call->status == ST_OK;
-}
+	size_t size = strlen(text) + 1;
+	struct name *name = calloc(1, sizeof(*name) + size);
 
-static int end(struct by_name *call)
-{
-	exchange_clear(&call->exchange);
-	return report(call->status, call->path);
-}
-
-static int run_and_end(struct by_name *call)
-{
-	run(call);
-	return end(call);
-}
-
-static struct tenure_time public_time(tn_time time)
-{
-	return (struct tenure_time){ time.seconds, time.nanoseconds };
-}
-
-void stat_from_wire(const tn_attr *attr, struct tenure_stat *attributes)
-{
-	*attributes = (struct tenure_stat){
-		.id = { attr->id.filesystem, attr->id.inode, attr->id.generation },
-		.version = attr->file_version,
-		.size = attr->size,
-		.allocated = attr->allocated,
-		.mode = attr->mode,
-		.links = attr->links,
-		.uid = attr->uid,
-		.gid = attr->gid,
-		.accessed = public_time(attr->accessed),
-		.modified = public_time(attr->modified),
-		.changed = public_time(attr->changed),
-		.born = public_time(attr->born),
-	};
-}
-
-static int stat_path(struct tenure *session, const char *path, bool follow,
-		     struct tenure_stat *attributes)
-{
-	struct by_name call;
-
-	begin(&call, session, TN_STAT, path, follow);
-	if (run(&call))
-		stat_from_wire(&RESULT(&call.exchange, 0, attr), attributes);
-	return end(&call);
-}
-
-int tenure_stat(struct tenure *session, const char *path, struct tenure_stat *attributes)
-{
-	return stat_path(session, path, true, attributes);
-}
-
-int tenure_lstat(struct tenure *session, const char *path, struct tenure_stat *attributes)
-{
-	return stat_path(session, path, false, attributes);
-}
-
-int tenure_chmod(struct tenure *session, const char *path, unsigned mode)
-{
-	struct by_name call;
-
-	begin(&call, session, TN_SET_ATTR, path, true)->tn_args_u.set_attr =
-		(tn_set_attr){ .flags = TN_SET_MODE, .mode = mode };
-	return run_and_end(&call);
-}
-
-static unsigned take_time(struct by_name *call, const struct tenure_time *time, tn_time *wire,
-			  unsigned flag)
-{
-	if (!time)
-		return 0;
-	if (time->nanoseconds < 0 || time->nanoseconds >= 1000000000)
-		call->status = ST_INVALID;
-	*wire = (tn_time){ time->seconds, (u_int)time->nanoseconds };
-	return flag;
-}
-
-int tenure_set_times(struct tenure *session, const char *path, const struct tenure_time *accessed,
-		     const struct tenure_time *modified)
-{
-	struct by_name call;
-	tn_set_attr *set = &begin(&call, session, TN_SET_ATTR, path, true)->tn_args_u.set_attr;
-
-	*set = (tn_set_attr){ 0 };
-	set->flags = take_time(&call, accessed, &set->accessed, TN_SET_ACCESSED) |
-		     take_time(&call, modified, &set->modified, TN_SET_MODIFIED);
-	return run_and_end(&call);
-}
-
-/* With `size` 0 it gives only the length, as getxattr(2) does. */
-static ssize_t fetch_xattr_data(struct tenure *session, tn_op op, const char *path,
-				const char *name, void *data, size_t size)
-{
-	struct by_name call;
-	size_t length = 0;
-	int result;
-
-	begin(&call, session, op, path, true)->tn_args_u.xattr =
-		(tn_xattr){ (char *)name, TN_MAX_XATTR, TN_XATTR_ANY };
-	if (run(&call))
-		length = call.exchange.reply_size;
-	if (size > 0 && length > size)
-		call.status = ST_RANGE;
-	else if (size > 0 && length > 0)
-		memcpy(data, call.exchange.reply_data, length);
-	result = end(&call);
-	return result ? result : (ssize_t)length;
-}
-
-ssize_t tenure_get_xattr(struct tenure *session, const char *path, const char *name, void *value,
-			 size_t size)
-{
-	return fetch_xattr_data(session, TN_GET_XATTR, path, name, value, size);
-}
-
-ssize_t tenure_list_xattrs(struct tenure *session, const char *path, char *names, size_t size)
-{
-	return fetch_xattr_data(session, TN_LIST_XATTRS, path, "", names, size);
-}
-
-int tenure_set_xattr(struct tenure *session, const char *path, const char *name, const void *value,
-		     size_t size)
-{
-	struct by_name call;
-
-	if (size > TN_MAX_XATTR)
-		return report(ST_RANGE, path);
-	begin(&call, session, TN_SET_XATTR, path, true)->tn_args_u.xattr =
-		(tn_xattr){ (char *)name, (u_int)size, TN_XATTR_ANY };
-	call.exchange.data = value;
-	call.exchange.data_size = size;
-	return run_and_end(&call);
-}
-
-int tenure_remove_xattr(struct tenure *session, const char *path, const char *name)
-{
-	struct by_name call;
-
-	begin(&call, session, TN_REMOVE_XATTR, path, true)->tn_args_u.xattr =
-		(tn_xattr){ (char *)name, 0, TN_XATTR_ANY };
-	return run_and_end(&call);
-}
-
-int tenure_space(struct tenure *session, const char *path, uint64_t *total_bytes,
-		 uint64_t *available_bytes)
-{
-	struct by_name call;
-
-	begin(&call, session, TN_SPACE, path, true);
-	if (run(&call)) {
-		*total_bytes = RESULT(&call.exchange, 0, space).total_bytes;
-		*available_bytes = RESULT(&call.exchange, 0, space).available_bytes;
+	if (!name)
+		return NULL;
+	memcpy(name->text, text, size);
+	name->by_text.code = code_of(text);
+	name->references = 1;
+	if (attr) {
+		name->id = attr->id;
+		name->type = attr->mode & S_IFMT ? attr->mode & S_IFMT : S_IFREG;
 	}
-	return end(&call);
+	session->name_memory += cost_of(text);
+	return name;
 }
 
-struct visit {
-	tenure_visitor *visitor;
-	void *context;
-	int result;
-};
-
-static bool visit_entry(void *context, const tn_entry *entry)
+void name_put(struct tenure *session, struct name *name)
 {
-	struct visit *visit = context;
-	struct tenure_stat attributes;
-
-	stat_from_wire(&entry->attr, &attributes);
-	visit->result = visit->visitor(visit->context, entry->name, &attributes);
-	return visit->result == 0;
+	if (--name->references > 0)
+		return;
+	session->name_memory -= cost_of(name->text);
+	free(name);
 }
 
-int tenure_list(struct tenure *session, const char *path, const char *pattern,
-		tenure_visitor *visitor, void *context)
+struct directory *directory_of(struct entry *entry)
 {
-	struct visit visit = { visitor, context, 0 };
-	char whole[PATH_MAX];
-	enum status st = session_path(session, path, whole);
-
-	if (st == ST_OK)
-		st = link_list(session->link, whole, pattern, visit_entry, &visit);
-	return st == ST_OK ? visit.result : report(st, path);
+	if (entry->directory)
+		return entry->directory;
+	entry->directory = calloc(1, sizeof(*entry->directory));
+	if (entry->directory) {
+		list_init(&entry->directory->names);
+		list_init(&entry->directory->stale);
+		entry->session->name_memory += sizeof(*entry->directory);
+	}
+	return entry->directory;
 }
 
-int tenure_mkdir(struct tenure *session, const char *path, unsigned mode)
+void directory_free(struct entry *entry)
 {
-	struct by_name call;
+	struct list *at;
 
-	begin(&call, session, TN_MKDIR, path, false)->tn_args_u.mode = mode;
-	return run_and_end(&call);
+	if (!entry->directory)
+		return;
+	names_drop(entry);
+	while ((at = list_pop(&entry->directory->stale)))
+		name_put(entry->session, container_of(at, struct name, link));
+	entry->session->name_memory -= sizeof(*entry->directory);
+	free(entry->directory);
 }
 
-int tenure_rmdir(struct tenure *session, const char *path)
+static struct name *find(const struct directory *directory, const char *text)
 {
-	struct by_name call;
+	if (!directory)
+		return NULL;
+	hash_each_match(at, &directory->by_text, code_of(text)) {
+		struct name *name = container_of(at, struct name, by_text);
 
-	begin(&call, session, TN_REMOVE, path, false)->tn_args_u.kind = TN_DIRECTORY;
-	return run_and_end(&call);
+		if (strcmp(name->text, text) == 0)
+			return name;
+	}
+	return NULL;
 }
 
-int tenure_unlink(struct tenure *session, const char *path)
+struct name *names_find(struct entry *directory, const char *text)
 {
-	struct by_name call;
-
-	begin(&call, session, TN_REMOVE, path, false)->tn_args_u.kind = TN_FILE;
-	return run_and_end(&call);
+	return entry_is_known(directory) ? find(directory->directory, text) : NULL;
 }
 
-int tenure_rename(struct tenure *session, const char *from, const char *to)
+bool names_are_complete(const struct entry *directory)
 {
-	struct by_name call;
-	tn_args *args = begin(&call, session, TN_RENAME, from, false);
-
-	args->tn_args_u.rename = (tn_rename){ second_name(&call, to), true };
-	return run_and_end(&call);
+	return directory->directory && directory->directory->is_complete &&
+	       entry_is_known(directory);
 }
 
-int tenure_link(struct tenure *session, const char *existing, const char *path)
+bool names_lack(struct entry *directory, const char *text)
 {
-	struct by_name call;
-	tn_args *args = begin(&call, session, TN_LINK, existing, false);
+	const struct name *known = names_find(directory, text);
 
-	args->tn_args_u.new_name = second_name(&call, path);
-	return run_and_end(&call);
+	return known ? !known->type : names_are_complete(directory);
 }
 
-int tenure_symlink(struct tenure *session, const char *text, const char *path)
+static void unlist(struct directory *directory, struct name *name)
 {
-	struct by_name call;
-
-	begin(&call, session, TN_SYMLINK, path, false)->tn_args_u.link_text = (char *)text;
-	return run_and_end(&call);
+	hash_remove(&directory->by_text, &name->by_text);
+	list_remove(&name->link);
+	directory->missing -= !name->type;
 }
 
-int tenure_readlink(struct tenure *session, const char *path, char *text, size_t size)
+static void drop(struct entry *directory, struct name *name)
 {
-	struct by_name call;
+	unlist(directory->directory, name);
+	if (name->shown_ms && directory->holds && directory->session->view)
+		list_append(&directory->directory->stale, &name->link);
+	else
+		name_put(directory->session, name);
+}
 
-	begin(&call, session, TN_READLINK, path, false);
-	if (run(&call) &&
-	    (size == 0 || !text_copy(text, size, RESULT(&call.exchange, 0, link_text))))
-		call.status = ST_RANGE;
-	return end(&call);
+/* It stays to be taken back from the view if the name that it replaces was. */
+void names_add(struct entry *directory, struct name *name)
+{
+	struct directory *names = directory->directory;
+	struct name *old = find(names, name->text);
+
+	if (old) {
+		name->shown_ms = old->shown_ms;
+		unlist(names, old);
+		name_put(directory->session, old);
+	}
+	name->references++;
+	names->missing += !name->type;
+	hash_insert(&names->by_text, &name->by_text, name->by_text.code);
+	list_append(&names->names, &name->link);
+}
+
+void names_set(struct entry *directory, const char *text, const tn_attr *attr)
+{
+	struct directory *names = directory_of(directory);
+	struct name *name = NULL;
+
+	if (names && (attr || names->missing < MOST_MISSING))
+		name = name_new(directory->session, text, attr);
+	if (name) {
+		names_add(directory, name);
+		name_put(directory->session, name);
+	} else if (attr || find(names, text)) {
+		bool stays_complete = !attr && names->is_complete;
+
+		names_forget(directory, text);
+		if (stays_complete)
+			names->is_complete = true;
+	}
+}
+
+void names_forget(struct entry *directory, const char *text)
+{
+	struct name *name = find(directory->directory, text);
+
+	if (directory->directory)
+		directory->directory->is_complete = false;
+	if (name)
+		drop(directory, name);
+	view_withdraw(directory);
+}
+
+void names_drop(struct entry *directory)
+{
+	if (!directory->directory)
+		return;
+	directory->directory->is_complete = false;
+	list_each_safe(at, &directory->directory->names)
+		drop(directory, container_of(at, struct name, link));
+}
+
+void names_doubt(struct entry *directory, const char *text)
+{
+	struct name *name = directory_of(directory) ? name_new(directory->session, text, NULL) : NULL;
+
+	if (name)
+		list_append(&directory->directory->stale, &name->link);
+	view_withdraw(directory);
 }

@@ -1,168 +1,285 @@
-/* Opening and closing. */
+/* Opening. */
 #include <stdlib.h>
-#include <string.h>
 
 #include "client/cache/internal.h"
-#include "util/clock.h"
 
 enum {
 	DENY_SHIFT = 8,
 	ASK_SHIFT = 12,
-	ASK_FLAGS = 3 << ASK_SHIFT
+	ASK_FLAGS = 3 << ASK_SHIFT,
+	KNOWN_FLAGS = (2 * TENURE_TRUE_COMMIT - 1) | TN_ACCESS_ALL << DENY_SHIFT | ASK_FLAGS
 };
 
-static bool args_from_flags(unsigned flags, unsigned mode, tn_open *args)
+static unsigned rights_to_ask(const struct tenure *session, unsigned flags)
 {
-	static const unsigned rights[] = { TN_BATCH, 0, TN_LEVEL2, TN_LEVEL1 };
-	const unsigned known = (2 * TENURE_TRUNCATE - 1) | TN_ACCESS_ALL << DENY_SHIFT | ASK_FLAGS;
+	static const unsigned asked[] = { TN_BATCH, 0, TN_LEVEL2, TN_LEVEL1 };
+	unsigned rights = asked[(flags & ASK_FLAGS) >> ASK_SHIFT];
 
+	if (session->settings.cache_level == CACHE_OFF || (flags & TENURE_NO_CACHE))
+		return 0;
+	if (!(flags & (ASK_FLAGS | TENURE_WRITE)))
+		rights = TN_READ_HANDLE;
+	if (flags & TENURE_DENY_WRITE)
+		rights |= flags & TENURE_DENY_READ ? TN_LEVEL1 : TN_LEVEL2;
+	return rights;
+}
+
+static enum status args_from_flags(const struct tenure *session, unsigned flags, tn_open *args)
+{
 	*args = (tn_open){
 		.access = flags & (TENURE_READ | TENURE_WRITE),
 		.share = ~flags >> DENY_SHIFT & TN_ACCESS_ALL,
 		.disposition = flags & TENURE_EXCLUSIVE ? TN_CREATE : TN_OPEN_IF,
 		.kind = TN_FILE,
-		.mode = mode,
-		.rights = rights[(flags & ASK_FLAGS) >> ASK_SHIFT],
+		.rights = rights_to_ask(session, flags),
+		.flags = TN_LASTING,
 	};
 	if (!(flags & TENURE_CREATE))
 		args->disposition = TN_OPEN_EXISTING;
-	return args->access && !(flags & ~known) &&
-	       ((flags & TENURE_WRITE) || !(flags & TENURE_TRUNCATE)) &&
-	       ((flags & TENURE_CREATE) || !(flags & TENURE_EXCLUSIVE));
+	if (!args->access || (flags & ~(unsigned)KNOWN_FLAGS) ||
+	    ((flags & TENURE_TRUNCATE) && !(flags & TENURE_WRITE)) ||
+	    ((flags & TENURE_EXCLUSIVE) && !(flags & TENURE_CREATE)))
+		return ST_INVALID;
+	return ST_OK;
 }
 
-/* Called and returns with the session's lock, which it releases meanwhile. */
-static enum status close_handle(struct tenure *session, uint64_t handle)
+struct opening {
+	struct tenure *session;
+	unsigned flags;
+	tn_open args;
+
+	struct handle *handle;
+	tn_attr attr;
+	bool is_created;
+};
+
+/* This session's own lingering handles may be in the way, and no break would tell it. */
+static enum status run_open(struct call *call, struct tenure *session)
 {
-	struct exchange exchange = { .key = CACHE_KEY };
+	enum status st = call_run(call, session);
+
+	if ((st != ST_SHARING_VIOLATION && st != ST_TOO_MANY_OPEN) || !lingering_close_all(session))
+		return st;
+	exchange_rewind(&call->exchange, 0);
+	return call_run(call, session);
+}
+
+static enum status take_opened(struct opening *opening, const struct call *call, unsigned step)
+{
+	const tn_opened *opened = &CALL_RESULT(call, step, opened);
+	struct tenure *session = opening->session;
+	struct entry *entry;
+
+	if (call->began < session->disconnected_at)
+		return ST_DISCONNECTED;
+	entry = entry_get(session, &opened->attr.id);
+	opening->handle = entry ? handle_new(entry, &opening->args, opened->handle) : NULL;
+	opening->attr = opened->attr;
+	opening->is_created = opened->action == TN_CREATED;
+	if (opening->handle) {
+		grant_adopt(entry, call,
+			    (struct grant_report){ opened->rights, opened->flags, opened->sequence,
+						   opened->term, &opened->attr });
+		volume_adopt(entry, call);
+	} else {
+		errand_add(session, (tn_step){ by_handle(opened->handle), { .op = TN_CLOSE } });
+	}
+	entry_put(entry);
+	return opening->handle ? ST_OK : ST_NO_MEMORY;
+}
+
+static enum status open_by_id(struct opening *opening, struct entry *entry, unsigned rights)
+{
+	struct call call = { .subjects = { entry } };
+	tn_open *args = &CALL_STEP(&call, TN_OPEN, by_id(&entry->id), open);
 	enum status st;
 
-	exchange_add(&exchange, TN_CLOSE, by_handle(handle));
-	link_submit(&exchange, session->link);
-	pthread_mutex_unlock(&session->lock);
-	st = link_wait(&exchange);
-	exchange_clear(&exchange);
-	pthread_mutex_lock(&session->lock);
-	return st;
+	*args = opening->args;
+	args->disposition = TN_OPEN_EXISTING;
+	args->rights = rights;
+	if (rights & TN_CACHE_WRITE)
+		volume_ask(entry, &call, JUST_OPENED);
+	st = run_open(&call, opening->session);
+	if (call_did(&call, 0))
+		st = take_opened(opening, &call, 0);
+	return call_end(&call, st == ST_NOT_FOUND ? ST_STALE : st);
 }
 
-static struct tenure_file *file_new(struct tenure *session, const char *path, const tn_open *args,
-				    const tn_opened *opened)
+/* H and the contents come in one request, and leave nothing to close. */
+static enum status fetch_small_file(struct entry *entry)
 {
-	struct tenure_file *file = calloc(1, sizeof(*file));
-	char *own_path = strdup(path);
-	struct entry *entry = file && own_path ? entry_get(session, &opened->attr.id) : NULL;
+	bool has_contents = block_find(entry, 0) || (entry->attr.size == 0 && entry_is_true(entry));
+	tn_acquire asked = { .rights = TN_READ_HANDLE };
+	bool is_cold = !has_contents || !entry_may(entry, TN_CACHE_HANDLE) || entry->may_not_open;
 
-	if (!entry) {
-		free(own_path);
-		free(file);
-		return NULL;
-	}
-	*file = (struct tenure_file){ .entry = entry,
-				      .handle = opened->handle,
-				      .access = args->access,
-				      .share = args->share,
-				      .path = own_path };
-	list_append(&entry->files, &file->in_entry);
-	list_append(&session->files, &file->in_session);
-	return file;
+	prefetch_after_open(entry, is_cold);
+	if (!has_contents && !entry->session->warehouse)
+		asked.room = (u_int)entry->session->settings.small_file;
+	if (!is_cold || (!asked.room && entry_may(entry, TN_CACHE_HANDLE) && !entry->may_not_open))
+		return ST_OK;
+	entry->session->counters[COUNT_MISSES]++;
+	return grant_ask(entry, by_id(&entry->id), asked, NULL);
 }
 
-/* As close_handle() for the lock. */
-static enum status open_on_server(struct tenure *session, const char *path, const tn_open *args,
-				  struct tenure_file **file, bool *created)
+static enum status open_entry(struct opening *opening, struct entry *entry)
 {
-	struct exchange exchange = { .key = CACHE_KEY };
-	struct opening opening;
-	enum status st;
-
-	STEP(&exchange, TN_OPEN, by_path(path, args->disposition != TN_CREATE), open) = *args;
-	opening_begin(session, &opening);
-	pthread_mutex_unlock(&session->lock);
-	st = link_run(&exchange, session->link);
-	pthread_mutex_lock(&session->lock);
-	if (st == ST_OK) {
-		const tn_opened *opened = &RESULT(&exchange, 0, opened);
-
-		*created = opened->action == TN_CREATED;
-		*file = file_new(session, path, args, opened);
-		if (*file) {
-			grant_adopt(*file, opened, &opening);
-		} else {
-			close_handle(session, opened->handle);
-			st = ST_NO_MEMORY;
-		}
-	}
-	opening_end(session, &opening);
-	exchange_clear(&exchange);
-	return st;
-}
-
-static enum status find_or_open(struct tenure *session, const char *path, const tn_open *args,
-				struct tenure_file **file, bool *created)
-{
+	struct tenure *session = opening->session;
+	const tn_open *args = &opening->args;
+	bool only_reads = args->rights == TN_READ_HANDLE && args->share == TN_ACCESS_ALL;
+	bool is_contended = only_reads && clock_ms() < entry->calm_ms;
 	enum status st = ST_OK;
 
-	pthread_mutex_lock(&session->lock);
-	if (args->disposition != TN_CREATE && args->rights == TN_BATCH)
-		*file = file_revive(session, path, args->access, args->share);
-	if (!*file)
-		st = open_on_server(session, path, args, file, created);
-	/* This session's own lingering handles may be the cause, and no break would tell it. */
-	if ((st == ST_SHARING_VIOLATION || st == ST_TOO_MANY_OPEN) &&
-	    !list_empty(&session->lingering)) {
-		lingering_close_until(session, clock_ms());
-		st = open_on_server(session, path, args, file, created);
+	while (entry->is_prefetching)
+		session_wait(session);
+	if (only_reads && entry_rights_to_ask(entry) && entry_is_small(entry) &&
+	    list_empty(&entry->handles))
+		st = fetch_small_file(entry);
+	if (st != ST_OK)
+		return st;
+	opening->handle = handle_share(entry, args);
+	if (!opening->handle)
+		return open_by_id(opening, entry, is_contended ? 0 : args->rights);
+	opening->attr = entry_attr(entry);
+	session->counters[COUNT_REOPENS]++;
+	return ST_OK;
+}
+
+static enum status open_by_name(struct opening *opening, struct entry *directory, const char *name)
+{
+	struct call call = { 0 };
+	unsigned step = directory_ask(directory, &call);
+	enum status st;
+	bool covered;
+
+	CALL_STEP(&call, TN_OPEN, by_leaf(&directory->id, name), open) = opening->args;
+	if (opening->args.rights & TN_CACHE_WRITE)
+		volume_ask(directory, &call, JUST_OPENED);
+	st = run_open(&call, opening->session);
+	covered = directory_adopt(directory, &call, step);
+	if (!call_did(&call, step)) {
+		directory_follow_failure(directory, name, st);
+		return call_end(&call, st);
 	}
-	pthread_mutex_unlock(&session->lock);
-	return st;
+	st = take_opened(opening, &call, step);
+	if (CALL_RESULT(&call, step, opened).action == TN_CREATED)
+		directory_follow_change(directory, &call, covered && entry_is_known(directory), name,
+					&CALL_RESULT(&call, step, opened).attr);
+	else if (covered && entry_is_known(directory))
+		names_set(directory, name, &CALL_RESULT(&call, step, opened).attr);
+	if (st == ST_OK)
+		entry_place(opening->handle->entry, directory, name);
+	return call_end(&call, st);
+}
+
+static enum status open_name(struct opening *opening, struct entry *directory, const char *name)
+{
+	struct entry *entry = look_up_cached(directory, name);
+	enum status st = ST_STALE;
+
+	if (entry && S_ISREG(entry->attr.mode) && opening->args.disposition != TN_CREATE) {
+		entry_place(entry, directory, name);
+		st = open_entry(opening, entry);
+	}
+	entry_put(entry);
+	if (!entry && opening->args.disposition == TN_OPEN_EXISTING && names_lack(directory, name))
+		return ST_NOT_FOUND;
+	return st == ST_STALE ? open_by_name(opening, directory, name) : st;
+}
+
+static enum status make_file(const struct opening *opening, struct opened *opened)
+{
+	struct tenure *session = opening->session;
+	struct entry *entry = opening->handle->entry;
+	struct tenure_file *file = calloc(1, sizeof(*file));
+	bool commits = (opening->flags & TENURE_TRUE_COMMIT) || session->settings.true_commit;
+
+	if (!file) {
+		handle_put(opening->handle, 0);
+		return ST_NO_MEMORY;
+	}
+	file->entry = entry;
+	file->handle = opening->handle;
+	file->access = opening->args.access;
+	file->rights = opening->args.rights;
+	file->how = (commits ? IO_COMMIT : 0) | (opening->flags & TENURE_NO_CACHE ? IO_UNCACHED : 0);
+	list_append(&session->files, &file->link);
+	entry->open_files++;
+	while (entry->is_being_stored)
+		session_wait(session);
+	*opened = (struct opened){
+		.file = file,
+		.keeps_view = view_is_clear(entry) && (entry_is_known(entry) || !entry->shown.data.end),
+		.has_locks = !list_empty(&entry->lock_owners),
+	};
+	return ST_OK;
+}
+
+static void fetch_in_background(struct tenure_file *file, const struct opened *opened)
+{
+	struct entry *entry = file->entry;
+
+	if (!file->rights || !entry_is_small(entry) || !entry_has_true_attr(entry) || entry->has_locks)
+		return;
+	if (file->access == TN_ACCESS_READ && opened->keeps_view && session_remembers(entry->session))
+		pages_store(entry);
+	if (file->access == TN_ACCESS_READ && !entry->shown.data.end)
+		fetch_range(file, (struct range){ 0, entry->attr.size }, false);
 }
 
 /* Truncating is a step of its own, as an overwriting open would go behind the cache's back. */
-int tenure_open(struct tenure *session, const char *path, unsigned flags, unsigned mode,
-		struct tenure_file **file)
+static enum status finish(struct opening *opening, enum status st, struct opened *opened)
 {
-	char whole[PATH_MAX];
-	bool created = false;
-	enum status st;
-	tn_open args;
-	int result;
+	struct tenure *session = opening->session;
 
-	*file = NULL;
-	st = args_from_flags(flags, mode, &args) ? session_path(session, path, whole) : ST_INVALID;
 	if (st == ST_OK)
-		st = find_or_open(session, whole, &args, file, &created);
-	if (st != ST_OK || created || !(flags & TENURE_TRUNCATE))
-		return report(st, path);
-	result = tenure_truncate(*file, 0);
-	if (result != 0) {
-		tenure_close(*file);
-		*file = NULL;
+		st = make_file(opening, opened);
+	if (st == ST_OK)
+		fetch_in_background(opened->file, opened);
+	memory_trim(session);
+	if (st != ST_OK || opening->is_created || !(opening->flags & TENURE_TRUNCATE))
+		return st;
+	session_unlock(session);
+	st = cache_change_space(opened->file->entry, opened->file,
+				(tn_change_space){ .change = TN_RESIZE });
+	if (st != ST_OK) {
+		tenure_close(opened->file);
+		opened->file = NULL;
 	}
-	return result;
+	opening->attr.size = 0;
+	session_lock(session);
+	return st;
 }
 
-int tenure_close(struct tenure_file *file)
+enum status cache_open(struct entry *entry, unsigned flags, struct opened *opened)
 {
-	struct entry *entry = file ? file->entry : NULL;
-	struct tenure *session;
-	uint64_t handle;
-	int result;
+	struct opening opening = { .session = entry->session, .flags = flags };
+	enum status st = args_from_flags(entry->session, flags, &opening.args);
 
-	if (!file)
-		return 0;
-	session = entry->session;
-	handle = file->handle;
-	pthread_mutex_lock(&session->lock);
-	if (file_linger(file)) {
-		result = failure_report(&entry->failure);
-		lingering_close_until(session, 0);
-	} else {
-		entry_flush(entry, RESCUE);
-		result = failure_report(&entry->failure);
-		file_forget(file);
-		close_handle(session, handle); /* it fails only if the handle has gone already */
-	}
-	pthread_mutex_unlock(&session->lock);
-	return result;
+	session_lock(entry->session);
+	entry_use(entry);
+	if (st == ST_OK)
+		st = open_entry(&opening, entry);
+	entry_note_status(entry, st);
+	st = finish(&opening, st, opened);
+	entry_put(entry);
+	return session_leave(opening.session, st);
+}
+
+enum status cache_open_in(struct entry *directory, const char *name, unsigned flags, uint32_t mode,
+			  struct opened *opened, struct sight *sight)
+{
+	struct opening opening = { .session = directory->session, .flags = flags };
+	enum status st = args_from_flags(directory->session, flags, &opening.args);
+
+	opening.args.mode = mode;
+	session_lock(directory->session);
+	lingering_wait_for_room(directory->session);
+	entry_use(directory);
+	if (st == ST_OK)
+		st = open_name(&opening, directory, name);
+	st = finish(&opening, st, opened);
+	if (st == ST_OK && sight)
+		view_show_found(directory, name, opened->file->entry, &opening.attr, sight);
+	entry_put(directory);
+	return session_leave(opening.session, st);
 }

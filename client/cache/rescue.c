@@ -27,7 +27,7 @@ struct copy {
 
 static bool put_block(const struct copy *copy, const struct block *block, char *buffer)
 {
-	const struct ranges *dirty = &copy->entry->dirty;
+	const struct ranges *dirty = &copy->entry->held->ranges;
 	uint64_t base = block->index * BLOCK_SIZE,
 		 end = MIN(base + BLOCK_SIZE, entry_size(copy->entry));
 	bool done = true;

@@ -1,285 +1,231 @@
-/* Sessions, their background work, and how failures reach the program. */
+/* The beginning and the end of a session, and its counters. */
 #include <build_config.h>
 
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "client/cache/internal.h"
-#include "util/clock.h"
 
-enum {
-	MOST_THREADS = 16
+static const struct {
+	const char *thread_name;
+	unsigned most_threads;
+} crews[CREWS] = {
+	[CREW_FLUSH] = { "tenure-flush", 16 }, [CREW_VIEW] = { "tenure-view", 64 },
+	[CREW_AHEAD] = { "tenure-ahead", 16 }, [CREW_CHORES] = { "tenure-chores", 4 },
+	[CREW_EVENTS] = { "tenure-events", 1 },
 };
 
-static _Thread_local struct problem last_problem;
+const char *const counter_names[COUNTERS] = {
+	[COUNT_REQUESTS] = "requests",
+	[COUNT_BREAKS] = "breaks",
+	[COUNT_HITS] = "cache-hits",
+	[COUNT_MISSES] = "cache-misses",
+	[COUNT_REOPENS] = "reopens",
+	[COUNT_CONFLICTS] = "conflicts",
+	[COUNT_DIRTY_BYTES] = "dirty-bytes",
+	[COUNT_CACHED_BYTES] = "cached-bytes",
+	[COUNT_BYTES_FETCHED] = "bytes-fetched",
+	[COUNT_BYTES_SENT] = "bytes-sent",
+	[COUNT_DISK_BYTES] = "disk-bytes",
+	[COUNT_DISK_HITS] = "disk-hits",
+	[COUNT_DAMAGED_BLOCKS] = "damaged-blocks",
+	[COUNT_FAILED_WRITES] = "failed-writes",
+};
 
 const char *tenure_version(void)
 {
 	return PACKAGE_VERSION;
 }
 
-const char *tenure_error(void)
+static void init_lists(struct tenure *session)
 {
-	return last_problem.text;
-}
+	struct list *const lists[] = {
+		&session->recent,  &session->worthless,	      &session->trusted,
+		&session->answering, &session->holding,	      &session->files,
+		&session->lingering, &session->virtual_handles, &session->parked_calls,
+	};
 
-int report_text(enum status st, const char *text)
-{
-	problem_format(&last_problem, "%s", text);
-	return -status_to_errno(st);
-}
-
-int report(enum status st, const char *subject)
-{
-	if (st != ST_OK)
-		problem_format(&last_problem, "%s: %s", *subject ? subject : ".", status_text(st));
-	return -status_to_errno(st);
-}
-
-/* Each text says where some data is, so later ones are added to it while there is room. */
-void failure_keep(struct failure *failure, enum status st, const char *text)
-{
-	struct problem all;
-	char *joined;
-
-	problem_format(&all, "%s%s%s", failure->text ? failure->text : "",
-		       failure->text ? "; also " : "", text);
-	joined = strdup(all.text);
-	if (joined) {
-		free(failure->text);
-		failure->text = joined;
-	}
-	failure->status = failure->status == ST_OK ? st : failure->status;
-}
-
-static int failure_peek(const struct failure *failure)
-{
-	if (failure->status == ST_OK)
-		return 0;
-	return report_text(failure->status,
-			   failure->text ? failure->text : status_text(failure->status));
-}
-
-int failure_report(struct failure *failure)
-{
-	int result = failure_peek(failure);
-
-	free(failure->text);
-	*failure = (struct failure){ ST_OK, NULL };
-	return result;
-}
-
-enum status session_path(const struct tenure *session, const char *path, char whole[PATH_MAX])
-{
-	const char *top = session->credentials.url.path;
-
-	if (!session->link)
-		return ST_DISCONNECTED;
-	path += strspn(path, "/");
-	return snprintf(whole, PATH_MAX, "%s%s%s", top, *top && *path ? "/" : "", path) < PATH_MAX
-		       ? ST_OK
-		       : ST_NAME_TOO_LONG;
-}
-
-/* The time before which something has waited for `delay_ms`; 0 so soon after a boot. */
-static uint64_t ago(uint64_t delay_ms)
-{
-	uint64_t now_ms = clock_ms();
-
-	return now_ms > delay_ms ? now_ms - delay_ms : 0;
-}
-
-static void keep_house(struct task *task)
-{
-	struct tenure *session = container_of(task, struct tenure, housekeeping);
-
-	pthread_mutex_lock(&session->lock);
-	entries_flush_until(session, ago(session->settings.write_delay_ms), KEEP_HOLDING);
-	lingering_close_until(session, ago(session->settings.close_delay_ms));
-	session->is_housekeeping = false;
-	pthread_mutex_unlock(&session->lock);
-}
-
-static void on_tick(void *context)
-{
-	struct tenure *session = context;
-
-	pthread_mutex_lock(&session->lock);
-	if (!session->is_housekeeping && !session->is_leaving &&
-	    !(list_empty(&session->dirty_entries) && list_empty(&session->lingering))) {
-		session->is_housekeeping = true;
-		pool_submit(session->pool, &session->housekeeping);
-	}
-	pthread_mutex_unlock(&session->lock);
-}
-
-static void leave(struct task *task)
-{
-	struct tenure *session = container_of(task, struct tenure, leaving);
-
-	pthread_mutex_lock(&session->lock);
-	entries_flush_until(session, UINT64_MAX, RESCUE);
-	pthread_mutex_unlock(&session->lock);
-	link_hang_up(session->link);
-}
-
-/* The server has asked for that, or is gone: either way, nothing may stay held. */
-static void start_leaving(void *context)
-{
-	struct tenure *session = context;
-
-	pthread_mutex_lock(&session->lock);
-	if (!session->is_leaving)
-		pool_submit(session->pool, &session->leaving);
-	session->is_leaving = true;
-	pthread_mutex_unlock(&session->lock);
+	for (size_t i = 0; i < ARRAY_SIZE(lists); i++)
+		list_init(lists[i]);
+	for (int shelf = 0; shelf < SHELVES; shelf++)
+		list_init(&session->shelves[shelf]);
 }
 
 struct tenure *tenure_new(void)
 {
 	struct tenure *session = calloc(1, sizeof(*session));
+	bool is_whole = session != NULL;
 
-	if (session)
-		session->pool = pool_new("tenure-cache", MOST_THREADS);
-	if (!session || !session->pool) {
-		free(session);
-		report(ST_NO_MEMORY, "a new session");
-		return NULL;
+	if (session) {
+		settings_init(&session->settings);
+		pthread_mutex_init(&session->lock, NULL);
+		condition_init(&session->progress);
+		condition_init(&session->keeper_wanted);
+		init_lists(session);
 	}
-	settings_init(&session->settings);
-	pthread_mutex_init(&session->lock, NULL);
-	pthread_cond_init(&session->flush_ended, NULL);
-	list_init(&session->files);
-	list_init(&session->lingering);
-	list_init(&session->dirty_entries);
-	list_init(&session->idle_entries);
-	list_init(&session->openings);
-	list_init(&session->clean_blocks);
-	session->housekeeping.run = keep_house;
-	session->leaving.run = leave;
-	return session;
+	for (int crew = 0; is_whole && crew < CREWS; crew++) {
+		session->crews[crew] = pool_new(crews[crew].thread_name, crews[crew].most_threads);
+		is_whole = session->crews[crew] != NULL;
+	}
+	if (is_whole)
+		return session;
+	tenure_free(session);
+	report(ST_NO_MEMORY, "a new session");
+	return NULL;
 }
 
 int tenure_set(struct tenure *session, const char *key, const char *value)
 {
 	if (session->link)
 		return report_text(ST_INVALID, "settings cannot change after tenure_connect()");
-	return settings_set(&session->settings, key, value, &last_problem)
+	return settings_set(&session->settings, key, value, report_problem())
 		       ? 0
 		       : -status_to_errno(ST_INVALID);
 }
 
+void cache_take_settings(struct tenure *session, struct settings *settings)
+{
+	settings_free(&session->settings);
+	session->settings = *settings;
+	settings_init(settings);
+}
+
+const struct settings *cache_settings(const struct tenure *session)
+{
+	return &session->settings;
+}
+
+bool cache_may_write(const struct tenure *session)
+{
+	return session->may_write;
+}
+
 int tenure_connect(struct tenure *session, const char *address)
 {
-	static const struct link_handlers handlers = { grants_take_notice, on_tick, start_leaving,
-						       start_leaving };
-	const struct link_options options = { &session->credentials, &session->settings, &handlers,
-					      session };
 	struct url url;
-	enum status st;
 
 	if (session->link)
 		return report_text(ST_INVALID, "the session is connected already");
-	if (!url_parse(address, &url, &last_problem))
+	if (!url_parse(address, &url, report_problem()))
 		return -status_to_errno(ST_INVALID);
 	if (!*url.share)
 		return report_text(ST_INVALID, "the address names no share");
-	credentials_free(&session->credentials);
-	st = credentials_find(&session->credentials, &url, &session->settings, ASK_NOTHING,
-			      &last_problem);
-	if (st == ST_OK)
-		st = credentials_connect(&options, &session->link, &last_problem);
-	return -status_to_errno(st);
+	return -status_to_errno(cache_connect(session, &url, ASK_NOTHING, report_problem()));
 }
 
 /* The failure is left in place, for whoever uses the file to hear of too. */
-static int report_open_files(const struct tenure *session)
+static enum status failure_of_open_files(const struct tenure *session)
 {
 	list_each(at, &session->files) {
-		const struct failure *failure =
-			&container_of(at, struct tenure_file, in_session)->entry->failure;
+		const struct entry *entry = container_of(at, struct tenure_file, link)->entry;
 
-		if (failure->status != ST_OK)
-			return failure_peek(failure);
+		if (entry->failure.status != ST_OK)
+			return failure_peek(&entry->failure);
 	}
-	return 0;
+	return ST_OK;
 }
 
 int tenure_sync(struct tenure *session)
 {
 	enum status st;
-	int result;
 
-	pthread_mutex_lock(&session->lock);
-	st = entries_flush_until(session, UINT64_MAX, KEEP_HOLDING);
-	result = st == ST_OK ? failure_report(&session->failure) : report(st, "held writes");
-	if (result == 0)
-		result = report_open_files(session);
-	pthread_mutex_unlock(&session->lock);
-	return result;
+	session_lock(session);
+	st = entries_flush_all(session, KEEP_HOLDING);
+	if (st == ST_OK)
+		st = failure_take(&session->failure);
+	if (st == ST_OK)
+		st = failure_of_open_files(session);
+	return report(session_leave(session, st), "held writes");
 }
 
-/* Logging off closes the handles. */
-static void forget_files(struct tenure *session, struct list *files)
+static void wind_down(struct tenure *session)
 {
-	while (!list_empty(files)) {
-		struct tenure_file *file =
-			container_of(files->next, struct tenure_file, in_session);
-		struct failure *failure = &file->entry->failure;
+	session_lock(session);
+	session->is_ending = true;
+	entries_flush_all(session, RESCUE);
+	if (session->warehouse)
+		lingering_close_all(session);
+	while (session->is_storing)
+		session_wait(session);
+	session->is_leaving = true;
+	connection_end(session);
+	files_free_all(session);
+	while (session->jobs > 0)
+		session_wait(session);
+	session_unlock(session);
+	keeper_stop(session);
+	session_lock(session);
+	errands_send(session);
+	session_unlock(session);
+	link_close(session->link);
+}
 
-		if (failure->status != ST_OK)
-			failure_keep(&session->failure, failure->status,
-				     failure->text ? failure->text : "");
-		free(failure->text);
-		*failure = (struct failure){ ST_OK, NULL };
-		file_forget(file);
-	}
+static void let_go(struct entry *entry)
+{
+	entry->references -= entry->holds > 0;
+	entry->references -= entry_is_answering(entry);
+	entry->holds = 0;
+	list_remove(&entry->in_answering);
+	entry->rights = 0;
+	entry->is_evicted = true;
+}
+
+/* A directory follows the last of the files that were seen in it. */
+static void free_entries(struct tenure *session)
+{
+	entry_put(session->root);
+	entries_each(session, let_go);
+	while (!list_empty(&session->worthless))
+		entry_free(container_of(session->worthless.next, struct entry, in_recent));
 }
 
 int tenure_free(struct tenure *session)
 {
-	int result;
+	enum status st;
 
 	if (!session)
 		return 0;
-	pthread_mutex_lock(&session->lock);
-	session->is_leaving = true;
-	entries_flush_until(session, UINT64_MAX, RESCUE);
-	pthread_mutex_unlock(&session->lock);
-	/* With nothing held, no handler has more work for the pool. */
-	pool_free(session->pool);
-	link_close(session->link);
-	forget_files(session, &session->lingering);
-	forget_files(session, &session->files);
-	result = failure_report(&session->failure);
+	if (session->link)
+		wind_down(session);
+	for (int crew = 0; crew < CREWS; crew++)
+		pool_free(session->crews[crew]);
+	free_entries(session);
+	if (session->warehouse)
+		warehouse_close(session->warehouse);
+	st = failure_take(&session->failure);
 	credentials_free(&session->credentials);
 	settings_free(&session->settings);
-	pthread_cond_destroy(&session->flush_ended);
+	pthread_cond_destroy(&session->keeper_wanted);
+	pthread_cond_destroy(&session->progress);
 	pthread_mutex_destroy(&session->lock);
 	free(session);
-	return result;
+	return report(st, "held writes");
+}
+
+void cache_status(struct tenure *session, struct cache_status *status)
+{
+	struct warehouse_usage disk = { 0 };
+
+	if (session->warehouse)
+		disk = warehouse_usage(session->warehouse);
+	session_lock(session);
+	memcpy(status->counters, session->counters, sizeof(status->counters));
+	status->is_connected = session->is_connected;
+	status->last_failure = session->last_failure;
+	status->counters[COUNT_CACHED_BYTES] = memory_of_blocks(session);
+	session_unlock(session);
+	status->counters[COUNT_REQUESTS] = session->link ? link_requests(session->link) : 0;
+	status->counters[COUNT_DISK_BYTES] = disk.bytes;
+	status->counters[COUNT_DAMAGED_BLOCKS] += disk.damaged;
 }
 
 int64_t tenure_counter(struct tenure *session, const char *name)
 {
-	const struct {
-		const char *name;
-		const uint64_t *value;
-	} counters[] = {
-		{ "requests", &(uint64_t){ session->link ? link_requests(session->link) : 0 } },
-		{ "breaks", &session->breaks },
-		{ "cache-hits", &session->hits },
-		{ "cache-misses", &session->misses },
-		{ "reopens", &session->reopens },
-		{ "conflicts", &session->conflicts },
-	};
-	int64_t value = -1;
+	struct cache_status status;
 
-	pthread_mutex_lock(&session->lock);
-	for (size_t i = 0; i < ARRAY_SIZE(counters); i++)
-		if (strcmp(counters[i].name, name) == 0)
-			value = (int64_t)*counters[i].value;
-	pthread_mutex_unlock(&session->lock);
-	return value < 0 ? report(ST_INVALID, name) : value;
+	cache_status(session, &status);
+	for (int i = 0; i < COUNTERS; i++)
+		if (strcmp(counter_names[i], name) == 0)
+			return (int64_t)status.counters[i];
+	return report(ST_INVALID, name);
 }

@@ -1,105 +1,142 @@
-/* Sending held writes. They are never dropped, and never written over newer data. */
+/*
+ * Sending held writes, while programs go on writing. They are never dropped, and never written
+ * over newer data.
+ */
 #include <stdlib.h>
 #include <string.h>
 
 #include "client/cache/internal.h"
-#include "util/clock.h"
-#include "util/text.h"
 
 #define LARGEST_BATCH (256 * KIB)
 
 enum {
-	BATCHES_IN_FLIGHT = 8
+	BATCHES_IN_FLIGHT = 8,
+	RETRY_MS = 1000
 };
 
 struct flush {
 	struct entry *entry;
-	struct link *link;
-	uint64_t handle, sequence;
-	char path[PATH_MAX];
+	struct ranges ranges; /* that were held when it began */
+	uint64_t began, handle, sequence;
 	tn_attr attr; /* the newest that the server has told of */
+	bool has_attr;
+	struct timespec modified;
 
 	size_t next_range;
 	uint64_t next_offset;
+	bool has_begun;
 };
 
-static void start_over(struct flush *flush)
+static bool start_over(struct flush *flush)
 {
-	flush->next_range = 0;
-	flush->next_offset = 0;
+	const struct ranges *held = &flush->entry->held->ranges;
+
+	flush->next_range = flush->next_offset = 0;
+	flush->has_begun = false;
+	ranges_clear(&flush->ranges);
+	for (size_t i = 0; i < held->count; i++)
+		if (!ranges_add(&flush->ranges, held->at[i].start, held->at[i].end))
+			return false;
+	return true;
 }
 
+/* Writes that changed no byte still move the time, so there is always one batch. */
 static bool has_more(const struct flush *flush)
 {
-	return flush->next_range < flush->entry->dirty.count;
+	return !flush->entry->held->is_dropped &&
+	       (!flush->has_begun || flush->next_range < flush->ranges.count);
 }
 
-/* Makes the next ranges the exchange's steps. Its data needs free(). */
-static bool take_batch(struct flush *flush, struct exchange *exchange, unsigned most_steps)
+static void add_write(struct flush *flush, struct call *call, uint64_t offset, size_t size)
 {
-	const struct ranges *dirty = &flush->entry->dirty;
-	size_t room = MIN(dirty->bytes, LARGEST_BATCH);
-	char *data = malloc(room);
+	flush->modified = flush->entry->held->modified;
+	CALL_STEP(call, TN_WRITE, by_handle(flush->handle), write) = (tn_write){
+		.offset = offset,
+		.length = (u_int)size,
+		.write_back_sequence = flush->sequence,
+		.sets_time = true,
+		.modified = time_to_wire(flush->modified),
+	};
+	call->exchange.data_size += size;
+}
 
-	*exchange = (struct exchange){ .key = CACHE_KEY, .data = data };
-	while (data && has_more(flush) && exchange->step_count < most_steps &&
-	       exchange->data_size < room) {
-		const struct range *range = &dirty->at[flush->next_range];
+/* Makes the next ranges the call's steps. Its data needs free(). */
+static bool take_batch(struct flush *flush, struct call *call, unsigned most_steps)
+{
+	size_t room = MIN(flush->ranges.bytes, LARGEST_BATCH);
+	char *data = malloc(MAX(room, 1));
+
+	*call = (struct call){ .exchange.data = data, .subjects = { flush->entry } };
+	if (!data)
+		return false;
+	flush->has_begun = true;
+	if (flush->ranges.count == 0)
+		add_write(flush, call, 0, 0);
+	while (flush->next_range < flush->ranges.count && call->exchange.step_count < most_steps &&
+	       call->exchange.data_size < room) {
+		const struct range *range = &flush->ranges.at[flush->next_range];
 		uint64_t offset = MAX(range->start, flush->next_offset);
-		size_t size = MIN(range->end - offset, room - exchange->data_size);
+		size_t size = MIN(range->end - offset, room - call->exchange.data_size);
 
-		blocks_read(flush->entry, offset, data + exchange->data_size, size);
-		exchange->data_size += size;
-		STEP(exchange, TN_WRITE, by_handle(flush->handle), write) =
-			(tn_write){ .offset = offset,
-				    .length = (u_int)size,
-				    .write_back_sequence = flush->sequence };
+		blocks_read(flush->entry, offset, data + call->exchange.data_size, size);
+		add_write(flush, call, offset, size);
 		flush->next_offset = offset + size;
 		flush->next_range += flush->next_offset == range->end;
 	}
-	return data != NULL;
+	return true;
 }
 
-static void end_batch(struct exchange *exchange)
+/* The server runs batches side by side, so their order is that of the change times. */
+static void note_attr(struct flush *flush, const tn_attr *attr)
 {
-	free((void *)exchange->data);
-	exchange_clear(exchange);
-}
-
-/* The server runs them side by side, so their order is that of the change times. */
-static void note_newest(const struct exchange *exchange, tn_attr *newest, bool *has_any)
-{
-	for (unsigned i = 0; i < exchange_steps_done(exchange); i++) {
-		const tn_attr *attr = &RESULT(exchange, i, written).attr;
-
-		if (!*has_any || (!timespec_before(time_from_wire(attr->changed),
-						   time_from_wire(newest->changed)) &&
-				  attr->size >= newest->size))
-			*newest = *attr;
-		*has_any = true;
+	if (!flush->has_attr || (!timespec_before(time_from_wire(attr->changed),
+						  time_from_wire(flush->attr.changed)) &&
+				 attr->size >= flush->attr.size)) {
+		flush->attr = *attr;
+	} else if (attr->size > flush->attr.size) {
+		flush->attr.size = attr->size;
+		flush->attr.file_version = 0;
 	}
+	flush->has_attr = true;
+}
+
+static enum status end_batch(struct flush *flush, struct call *call)
+{
+	const struct exchange *exchange = &call->exchange;
+	enum status st = exchange->status;
+	uint64_t sent = 0;
+
+	for (unsigned step = 0; call_did(call, step); step++) {
+		note_attr(flush, &CALL_RESULT(call, step, written).attr);
+		sent += exchange->steps[step].args.tn_args_u.write.length;
+	}
+	flush->entry->session->counters[COUNT_BYTES_SENT] += sent;
+	volume_use(flush->entry, sent);
+	free((void *)exchange->data);
+	return call_end(call, st);
 }
 
 static enum status write_under_grant(struct flush *flush)
 {
-	struct exchange window[BATCHES_IN_FLIGHT];
+	struct tenure *session = flush->entry->session;
+	struct call window[BATCHES_IN_FLIGHT];
 	size_t sent = 0, answered = 0;
-	enum status first_failure = ST_OK;
-	bool has_attr = false;
+	enum status first_failure = ST_OK, st;
 
 	while (answered < sent || (first_failure == ST_OK && has_more(flush))) {
-		struct exchange *next = &window[sent % BATCHES_IN_FLIGHT],
-				*oldest = &window[answered % BATCHES_IN_FLIGHT];
+		struct call *next = &window[sent % BATCHES_IN_FLIGHT],
+			    *oldest = &window[answered % BATCHES_IN_FLIGHT];
 
 		if (first_failure != ST_OK || !has_more(flush) ||
 		    sent - answered == BATCHES_IN_FLIGHT) {
-			if (link_wait(oldest) != ST_OK && first_failure == ST_OK)
-				first_failure = oldest->status;
-			note_newest(oldest, &flush->attr, &has_attr);
-			end_batch(oldest);
+			call_wait(oldest);
+			st = end_batch(flush, oldest);
+			first_failure = first_failure == ST_OK ? st : first_failure;
 			answered++;
+		} else if (flush->began < session->disconnected_at) {
+			first_failure = ST_BAD_HANDLE;
 		} else if (take_batch(flush, next, EXCHANGE_STEPS)) {
-			link_submit(next, flush->link);
+			call_start(next, session);
 			sent++;
 		} else {
 			first_failure = ST_NO_MEMORY;
@@ -111,137 +148,235 @@ static enum status write_under_grant(struct flush *flush)
 /* Without the grant, each write goes only onto the version that the one before it left. */
 static enum status write_if_unchanged(struct flush *flush)
 {
-	tn_target target = by_handle(flush->handle);
-	enum status st = ST_OK;
+	struct tenure *session = flush->entry->session;
+	enum status st = start_over(flush) ? ST_OK : ST_NO_MEMORY;
 
 	flush->sequence = 0;
-	for (start_over(flush); st == ST_OK && has_more(flush);) {
-		struct exchange exchange;
+	while (st == ST_OK && has_more(flush)) {
+		bool by_its_handle = flush->handle && flush->began > session->disconnected_at;
+		struct call call;
 
 		if (!flush->attr.file_version)
 			return ST_CHANGED;
-		if (!take_batch(flush, &exchange, 1))
+		if (!take_batch(flush, &call, 1))
 			return ST_NO_MEMORY;
-		exchange.steps[0].target = target;
-		exchange.steps[0].args.tn_args_u.write.if_version = flush->attr.file_version;
-		st = link_run(&exchange, flush->link);
-		if (st == ST_OK)
-			flush->attr = RESULT(&exchange, 0, written).attr;
-		end_batch(&exchange);
-		if (st == ST_BAD_HANDLE && target.kind == TN_BY_HANDLE) {
-			target = by_id(&flush->entry->id);
-			start_over(flush);
-			st = ST_OK;
+		if (!by_its_handle)
+			call.exchange.steps[0].target = by_id(&flush->entry->id);
+		call.exchange.steps[0].args.tn_args_u.write.if_version = flush->attr.file_version;
+		flush->has_attr = false;
+		call_run(&call, session);
+		st = end_batch(flush, &call);
+		if (st == ST_BAD_HANDLE && by_its_handle) {
+			flush->handle = 0;
+			st = start_over(flush) ? ST_OK : ST_NO_MEMORY;
 		}
 	}
 	return st;
 }
 
-/* A handle that can write is never closed while writes are held. */
-static void choose_handle(struct flush *flush)
+/* A handle that can write is never closed while writes are held, but it can be lost. */
+static uint64_t choose_handle(const struct entry *entry)
 {
-	const struct tenure_file *chosen = NULL;
+	list_each(at, &entry->handles) {
+		const struct handle *handle = container_of(at, struct handle, in_entry);
 
-	list_each(at, &flush->entry->files) {
-		const struct tenure_file *file = container_of(at, struct tenure_file, in_entry);
-
-		if ((file->access & TN_ACCESS_WRITE) && (!chosen || file->is_anchor))
-			chosen = file;
+		if ((handle->access & TN_ACCESS_WRITE) && handle->state == HANDLE_OPEN)
+			return handle->id;
 	}
-	flush->handle = chosen ? chosen->handle : 0;
-	text_copy(flush->path, sizeof(flush->path), chosen ? chosen->path : "");
+	return 0;
 }
 
-static void tell_program(struct entry *entry, enum status st, const char *text)
+static void note_failure(struct entry *entry, const struct problem *what)
 {
-	bool is_open = false;
+	struct tenure *session = entry->session;
 
-	list_each(at, &entry->files)
-		is_open |= !container_of(at, struct tenure_file, in_entry)->is_lingering;
-	failure_keep(is_open ? &entry->failure : &entry->session->failure, st, text);
+	session->counters[COUNT_FAILED_WRITES] += !entry->held->has_failed;
+	session->last_failure = *what;
+	if (session->view)
+		session->view->complain(session->view->context, what->text);
 }
 
-struct outcome {
-	enum status status;
-	bool lost_grant, keeps_holding;
-	struct problem rescue;
-};
-
-static void send_or_rescue(struct flush *flush, enum if_it_fails if_it_fails,
-			   struct outcome *outcome)
+static void keep_holding(struct entry *entry, enum status st)
 {
-	enum status st = write_under_grant(flush);
+	struct held *held = entry->held;
+	struct problem what;
+	char path[PATH_MAX];
 
-	outcome->lost_grant = st == ST_REVOKED || st == ST_BAD_HANDLE;
-	if (outcome->lost_grant)
-		st = write_if_unchanged(flush);
-	outcome->status = st;
-	outcome->keeps_holding = st != ST_OK && if_it_fails == KEEP_HOLDING &&
-				 !outcome->lost_grant && st != ST_DISCONNECTED && st != ST_PROTOCOL;
-	if (st == ST_OK || outcome->keeps_holding)
-		return;
-	if (outcome->lost_grant && rescue_on_server(flush->entry, flush->path, &outcome->rescue))
-		outcome->status = ST_CONFLICT;
+	entry_path(entry, path);
+	problem_format(&what, "%s: %s; the writes are still held", path, status_text(st));
+	if (!held->has_failed)
+		note_failure(entry, &what);
+	ranges_clear(&held->fresh);
+	held->has_fresh = false;
+	held->has_failed = true;
+	held->due_ms = clock_ms() + MAX(entry->session->settings.write_delay_ms, RETRY_MS);
+}
+
+/* The rescue reads the blocks without the lock, so all of them are taken off the shelves. */
+static void rescue(struct entry *entry, enum status st, bool may_be_conflict)
+{
+	struct tenure *session = entry->session;
+	struct problem outcome;
+	char path[PATH_MAX];
+
+	list_each(at, &entry->blocks)
+		block_shelve(container_of(at, struct block, in_entry), SHELF_NONE);
+	entry_path(entry, path);
+	session_unlock(session);
+	if (may_be_conflict && rescue_on_server(entry, path, &outcome))
+		st = ST_CONFLICT;
 	else
-		rescue_locally(flush->entry, flush->path, st, &outcome->rescue);
+		rescue_locally(entry, path, st, &outcome);
+	session_lock(session);
+	session->counters[COUNT_CONFLICTS] += st == ST_CONFLICT;
+	note_failure(entry, &outcome);
+	failure_keep(entry->open_files ? &entry->failure : &session->failure, st, outcome.text);
+}
+
+/* From here on no write is added, so the flush answers for all that is held. */
+static void give_up_grant(struct entry *entry)
+{
+	grant_lose(entry);
+	ranges_clear(&entry->held->fresh);
+	entry->held->has_fresh = false;
+}
+
+static void take_attr(const struct flush *flush, bool is_whole)
+{
+	struct entry *entry = flush->entry;
+	tn_attr attr = flush->attr;
+
+	if (entry->changed_at > flush->began) {
+		attr.links = entry->attr.links;
+		attr.file_version = 0;
+	}
+	if (is_whole)
+		attr.changed = time_to_wire(flush->modified);
+	entry->attr = attr;
+	entry->changed_at = ++entry->session->clock;
+}
+
+static enum status send_or_rescue(struct flush *flush, enum if_it_fails if_it_fails)
+{
+	struct entry *entry = flush->entry;
+	enum status st = flush->handle ? ST_NO_MEMORY : ST_BAD_HANDLE;
+	bool lost_grant;
+
+	if (flush->handle && start_over(flush))
+		st = write_under_grant(flush);
+	lost_grant = st == ST_REVOKED || st == ST_BAD_HANDLE;
+	if (lost_grant) {
+		give_up_grant(entry);
+		st = write_if_unchanged(flush);
+	}
+	take_attr(flush, st == ST_OK);
+	if (st == ST_OK || entry->held->is_dropped)
+		return ST_OK;
+	if (if_it_fails == KEEP_HOLDING && entry_may(entry, TN_CACHE_WRITE) &&
+	    !entry_is_answering(entry) && st != ST_DISCONNECTED && st != ST_PROTOCOL) {
+		keep_holding(entry, st);
+		return st;
+	}
+	give_up_grant(entry);
+	if (entry->held->ranges.count > 0)
+		rescue(entry, st, lost_grant && st != ST_DISCONNECTED);
+	entry->attr.file_version = 0;
+	return ST_OK;
+}
+
+static enum status flush_now(struct entry *entry, enum if_it_fails if_it_fails)
+{
+	struct tenure *session = entry->session;
+	struct flush flush = { .entry = entry_use(entry),
+			       .began = ++session->clock,
+			       .handle = choose_handle(entry),
+			       .sequence = entry->write_sequence,
+			       .attr = entry->attr };
+	enum status st;
+
+	entry->held->is_flushing = true;
+	st = send_or_rescue(&flush, if_it_fails);
+	ranges_clear(&flush.ranges);
+	entry->held->is_flushing = false;
+	if (entry->held->is_dropped)
+		held_drop(entry);
+	else if (st == ST_OK)
+		held_shrink(entry);
+	if (!entry->held && !entry_is_true(entry) && !entry->attr.file_version)
+		blocks_invalidate(entry);
+	if (flush.has_attr && entry->open_files)
+		volume_refresh(entry);
+	handles_close_after_flush(entry);
+	answer_advance(entry);
+	if (held_is_pressing(entry))
+		entry_flush_soon(entry);
+	memory_trim(session);
+	session_announce(session);
+	entry_put(entry);
+	return st;
 }
 
 enum status entry_flush(struct entry *entry, enum if_it_fails if_it_fails)
 {
-	struct tenure *session = entry->session;
-	struct outcome outcome;
-	struct flush flush;
-
-	while (entry->is_flushing)
-		pthread_cond_wait(&session->flush_ended, &session->lock);
-	if (!entry->dirty.count)
-		return ST_OK;
-	flush = (struct flush){ .entry = entry,
-				.link = session->link,
-				.sequence = entry->write_sequence,
-				.attr = entry->attr };
-	choose_handle(&flush);
-	entry->is_flushing = true;
-	entry->epoch++;
-	pthread_mutex_unlock(&session->lock);
-	send_or_rescue(&flush, if_it_fails, &outcome);
-	pthread_mutex_lock(&session->lock);
-
-	entry->is_flushing = false;
-	pthread_cond_broadcast(&session->flush_ended);
-	entry->attr = flush.attr;
-	entry->changed_at = ++session->clock;
-	if (outcome.keeps_holding) {
-		entry->dirty_since_ms = clock_ms();
-		list_move_to_end(&session->dirty_entries, &entry->in_dirty);
-		return outcome.status;
-	}
-	list_remove(&entry->in_dirty);
-	blocks_mark_clean(entry);
-	if (outcome.status != ST_OK)
-		tell_program(entry, outcome.status, outcome.rescue.text);
-	session->conflicts += outcome.status == ST_CONFLICT;
-	if (outcome.status != ST_OK || outcome.lost_grant)
-		entry->rights = 0;
-	grant_settle(entry);
-	return ST_OK;
+	while (entry->held && entry->held->is_flushing)
+		session_wait(entry->session);
+	return entry->held ? flush_now(entry, if_it_fails) : ST_OK;
 }
 
-enum status entries_flush_until(struct tenure *session, uint64_t since_ms,
-				enum if_it_fails if_it_fails)
+/* Nobody would try again for a file that has been closed for long enough. */
+static bool is_given_up(const struct entry *entry)
 {
+	list_each(at, &entry->handles) {
+		const struct handle *handle = container_of(at, struct handle, in_entry);
+
+		if ((handle->access & TN_ACCESS_WRITE) && !handle->waits_for_flush)
+			return false;
+	}
+	return true;
+}
+
+static void flush_in_background(struct tenure *session, struct entry *entry)
+{
+	if (!entry->held || !entry->held->is_queued)
+		return;
+	entry->held->is_queued = false;
+	if (!entry->held->is_flushing)
+		flush_now(entry, is_given_up(entry) ? RESCUE : KEEP_HOLDING);
+}
+
+void entry_flush_soon(struct entry *entry)
+{
+	struct held *held = entry->held;
+
+	if (!held->is_queued && !held->is_flushing)
+		held->is_queued = job_start(entry->session, CREW_FLUSH, flush_in_background, entry);
+}
+
+static struct entry *next_to_flush(const struct tenure *session, uint64_t began)
+{
+	list_each(at, &session->holding) {
+		const struct held *held = container_of(at, struct held, link);
+
+		if (held->tried_at < began)
+			return held->entry;
+	}
+	return NULL;
+}
+
+/* They go side by side in the background; what that leaves is then tried here, for its status. */
+enum status entries_flush_all(struct tenure *session, enum if_it_fails if_it_fails)
+{
+	uint64_t began = ++session->clock;
 	enum status first_failure = ST_OK;
-	size_t left = 0;
+	struct entry *entry;
 
-	list_each(at, &session->dirty_entries)
-		left += container_of(at, struct entry, in_dirty)->dirty_since_ms <= since_ms;
-	for (; left > 0 && !list_empty(&session->dirty_entries); left--) {
-		struct entry *entry =
-			container_of(session->dirty_entries.next, struct entry, in_dirty);
-		enum status st;
+	list_each(at, &session->holding)
+		entry_flush_soon(container_of(at, struct held, link)->entry);
+	while ((entry = entry_use(next_to_flush(session, began)))) {
+		enum status st = entry_flush(entry, if_it_fails);
 
-		entry->references++;
-		st = entry_flush(entry, if_it_fails);
+		if (entry->held)
+			entry->held->tried_at = ++session->clock;
 		entry_put(entry);
 		first_failure = first_failure == ST_OK ? st : first_failure;
 	}

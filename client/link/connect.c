@@ -22,7 +22,7 @@ struct opening {
 	int fd;
 	SSL *ssl;
 	tn_login args;
-	uint64_t sent_ms;
+	uint64_t patience_ms, sent_ms;
 };
 
 /* Returns 0 or an errno. */
@@ -155,6 +155,13 @@ static void greet(struct task *task)
 		link_finish(&opening->whole, ST_NO_MEMORY);
 		return;
 	}
+	link->is_logged_in = link->is_renewing = link->is_logging_off = link->timed_out = false;
+	link->patience_ms = opening->patience_ms;
+	link->unheard_ms = 0;
+	atomic_store(&link->is_hanging_up, false);
+	pthread_mutex_lock(&link->lock);
+	link->is_over = false;
+	pthread_mutex_unlock(&link->lock);
 	link->greeting = &opening->greeting;
 	timer_set_ms(link->timer, lease_tick_ms(link));
 }
@@ -202,7 +209,7 @@ static struct link *link_new(const struct link_options *options)
 	if (options->handlers)
 		link->handlers = *options->handlers;
 	link->context = options->context;
-	link->patience_ms = options->settings->connect_timeout_ms;
+	link->is_over = true;
 	link->server_timeout_ms = options->settings->server_timeout_ms;
 	link->hang_up.run = hang_up;
 	list_init(&link->queued[false]);
@@ -248,56 +255,81 @@ static void describe_failure(const struct credentials *credentials, enum status 
 		problem_format(problem, "%s: %s", url->server, status_text(st));
 }
 
-enum status link_open(const struct link_options *options, struct link **opened,
-		      struct fingerprint *presented, struct problem *problem)
+static void hang_up_and_wait(struct link *link)
+{
+	link_hang_up(link);
+	pthread_mutex_lock(&link->lock);
+	while (!link->is_over)
+		pthread_cond_wait(&link->over, &link->lock);
+	pthread_mutex_unlock(&link->lock);
+}
+
+static enum status log_in(struct link *link, const struct link_options *options,
+			  struct fingerprint *presented, struct problem *problem)
 {
 	const struct credentials *credentials = options->credentials;
 	const struct url *url = &credentials->url;
 	struct opening opening = {
-		.greeting = { .done = after_greeting, .task.run = greet },
+		.whole.link = link,
+		.greeting = { .link = link, .done = after_greeting, .task.run = greet },
 		.credentials = credentials,
 		.presented = presented,
+		.patience_ms = options->settings->connect_timeout_ms,
 		.fd = *url->host ? connect_tcp(url, options->settings->connect_timeout_ms, problem)
 				 : connect_locally(credentials->state, problem),
 		.args = { 0, (char *)url->user,
 			  credentials->password ? credentials->password : (char *)"",
 			  (char *)url->share },
 	};
-	struct link *link;
 	enum status st;
 
 	if (opening.fd < 0)
 		return ST_DISCONNECTED;
 	opening.ssl = *url->host ? new_ssl() : NULL;
-	link = opening.ssl || !*url->host ? link_new(options) : NULL;
-	if (!link) {
-		SSL_free(opening.ssl);
+	if (*url->host && !opening.ssl) {
 		close(opening.fd);
 		describe_failure(credentials, ST_NO_MEMORY, false, problem);
 		return ST_NO_MEMORY;
 	}
-	opening.whole.link = opening.greeting.link = *opened = link;
 	loop_post(link->loop, &opening.greeting.task);
 	st = link_wait(&opening.whole);
-	if (st == ST_OK)
-		return st;
-	link_hang_up(link);
-	loop_stop(link->loop);
-	describe_failure(credentials, st, link->timed_out, problem);
-	link_free(link);
-	*opened = NULL;
+	if (st != ST_OK) {
+		hang_up_and_wait(link);
+		describe_failure(credentials, st, link->timed_out, problem);
+	}
 	return st;
+}
+
+enum status link_open(const struct link_options *options, struct link **opened,
+		      struct fingerprint *presented, struct problem *problem)
+{
+	enum status st = ST_NO_MEMORY;
+
+	*opened = link_new(options);
+	if (*opened)
+		st = log_in(*opened, options, presented, problem);
+	else
+		describe_failure(options->credentials, st, false, problem);
+	if (st != ST_OK) {
+		link_close(*opened);
+		*opened = NULL;
+	}
+	return st;
+}
+
+enum status link_reopen(struct link *link, const struct link_options *options,
+			struct problem *problem)
+{
+	struct fingerprint presented;
+
+	return log_in(link, options, &presented, problem);
 }
 
 void link_close(struct link *link)
 {
 	if (!link)
 		return;
-	link_hang_up(link);
-	pthread_mutex_lock(&link->lock);
-	while (!link->is_over)
-		pthread_cond_wait(&link->over, &link->lock);
-	pthread_mutex_unlock(&link->lock);
+	hang_up_and_wait(link);
 	loop_stop(link->loop);
 	link_free(link);
 }

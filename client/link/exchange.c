@@ -94,3 +94,12 @@ void exchange_clear(struct exchange *exchange)
 	drop_reply(exchange);
 	*exchange = (struct exchange){ 0 };
 }
+
+void exchange_rewind(struct exchange *exchange, unsigned first)
+{
+	drop_reply(exchange);
+	exchange->step_count -= first;
+	memmove(exchange->steps, exchange->steps + first, exchange->step_count * sizeof(tn_step));
+	exchange->reply_size = 0;
+	exchange->parked = exchange->finished = false;
+}

@@ -7,7 +7,7 @@
 #include "util/task.h"
 
 enum {
-	EXCHANGE_STEPS = 8
+	EXCHANGE_STEPS = TN_MAX_STEPS
 };
 
 struct link;
@@ -21,6 +21,7 @@ struct exchange {
 	size_t data_size;
 	/* If set, it is called on the link's thread, and nobody may wait for the exchange. */
 	void (*done)(struct exchange *exchange);
+	void (*on_parked)(struct exchange *exchange); /* on that thread too; may be NULL */
 
 	enum status status;
 	tn_reply reply; /* has a result of the right kind for each step that succeeded */
@@ -55,6 +56,9 @@ bool exchange_take_reply(struct exchange *exchange, struct rpc_message *message,
 /* Frees the reply, and makes the exchange as new. */
 void exchange_clear(struct exchange *exchange);
 
+/* Frees the reply, and keeps the steps from number `first` on, to be submitted again. */
+void exchange_rewind(struct exchange *exchange, unsigned first);
+
 static inline tn_name path_name(const char *path, bool follow)
 {
 	return (tn_name){ .path = (char *)path, .follow = follow };
@@ -65,10 +69,19 @@ static inline tn_target by_path(const char *path, bool follow)
 	return (tn_target){ .kind = TN_BY_NAME, .tn_target_u.name = path_name(path, follow) };
 }
 
+static inline tn_name leaf_name(const tn_id *directory, const char *leaf)
+{
+	return (tn_name){ (tn_id *)directory, (char *)leaf, false };
+}
+
+static inline tn_target by_leaf(const tn_id *directory, const char *leaf)
+{
+	return (tn_target){ .kind = TN_BY_NAME, .tn_target_u.name = leaf_name(directory, leaf) };
+}
+
 static inline tn_target by_id(const tn_id *id)
 {
-	return (tn_target){ .kind = TN_BY_NAME,
-			    .tn_target_u.name = { (tn_id *)id, (char *)"", false } };
+	return by_leaf(id, "");
 }
 
 static inline tn_target by_handle(uint64_t handle)

@@ -25,11 +25,11 @@ static void extend(struct link *link, uint64_t sent_ms, uint32_t term)
 }
 
 /* The end is read first: a lease that was extended is never taken for an earlier term's. */
-bool link_lease_holds(struct link *link, uint32_t term)
+uint64_t link_lease_left_ms(struct link *link, uint32_t term)
 {
-	uint64_t ends_ms = atomic_load(&link->lease_ends_ms);
+	uint64_t ends_ms = atomic_load(&link->lease_ends_ms), now_ms = clock_ms();
 
-	return atomic_load(&link->term) == term && clock_ms() < ends_ms;
+	return atomic_load(&link->term) == term && now_ms < ends_ms ? ends_ms - now_ms : 0;
 }
 
 static void take_renewal(struct exchange *exchange)
@@ -73,11 +73,8 @@ void lease_tick(evutil_socket_t fd, short what, void *argument)
 		return;
 	}
 	timer_set_ms(link->timer, lease_tick_ms(link));
-	if (!link->is_logged_in)
-		return;
-	renew_if_due(link);
-	if (link->stream && link->handlers.tick)
-		link->handlers.tick(link->context);
+	if (link->is_logged_in)
+		renew_if_due(link);
 }
 
 void lease_begin(struct link *link, uint64_t sent_ms)

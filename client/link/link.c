@@ -167,7 +167,7 @@ static void start_exchange(struct task *task)
 			return;
 		}
 	}
-	if (!link->stream) {
+	if (!link->stream || !link->is_logged_in) {
 		link_finish(exchange, ST_DISCONNECTED);
 		return;
 	}
@@ -333,7 +333,9 @@ static bool take_call(struct link *link, struct rpc_message *message)
 		if (!rpc_take(message, (xdrproc_t)xdr_u_int, &xid))
 			return false;
 		parked = find_request(link, xid);
-		if (parked)
+		if (parked && parked->on_parked)
+			parked->on_parked(parked);
+		else if (parked)
 			announce(parked, &parked->parked);
 		return true;
 	case TN_GOODBYE:

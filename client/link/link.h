@@ -9,7 +9,6 @@
 /* Called on the link's thread, so they must not wait for an exchange. Any may be NULL. */
 struct link_handlers {
 	void (*notice)(void *context, const tn_notice *notice);
-	void (*tick)(void *context);	/* at least once a second */
 	void (*goodbye)(void *context); /* write back, and then call link_hang_up() */
 	void (*ended)(void *context);
 };
@@ -33,7 +32,11 @@ struct link_options {
 enum status link_open(const struct link_options *options, struct link **opened,
 		      struct fingerprint *presented, struct problem *problem);
 
-/* Logs off. Every exchange then ends as ST_DISCONNECTED, and no handler is called again. */
+/* Begins a new session on a link that has ended. The handlers stay. One thread at a time. */
+enum status link_reopen(struct link *link, const struct link_options *options,
+			struct problem *problem);
+
+/* Logs off. Every exchange then ends as ST_DISCONNECTED, and `ended` is the last handler called. */
 void link_hang_up(struct link *link);
 
 /* Hangs up, and waits for that. No other thread may be using the link. */
@@ -55,9 +58,10 @@ enum status link_ping(struct link *link);
 /* The result needs xdr_free(). */
 enum status link_list_shares(struct link *link, tn_shares *shares);
 
-/* Whether grants that were given in this term may be trusted at this moment. */
-bool link_lease_holds(struct link *link, uint32_t term);
+/* For how long from now grants that were given in this term may be trusted. */
+uint64_t link_lease_left_ms(struct link *link, uint32_t term);
 
+/* Not during link_reopen(). */
 bool link_may_write(const struct link *link);
 uint64_t link_requests(struct link *link);
 

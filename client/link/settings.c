@@ -12,12 +12,21 @@
 #define SMALLEST_CACHE MIB
 #define LONGEST_DURATION_MS UINT64_C(86400000)
 
+const char *const cache_level_names[] = { "off", "stream", "short-lived", "long-lived", "warehouse", NULL };
+const char *const consistency_names[] = { "strict", "ttl", NULL };
+
 void settings_init(struct settings *settings)
 {
 	*settings = (struct settings){
 		.connect_timeout_ms = 15000,
 		.server_timeout_ms = 60000,
-		.cache_size = 64 * MIB,
+		.cache_level = CACHE_LONG_LIVED,
+		.cache_size = 256 * MIB,
+		.disk_cache_size = UINT64_C(10240) * MIB,
+		.read_ahead = 8 * MIB,
+		.read_ahead_misses = 2,
+		.small_file = 128 * KIB,
+		.change_notices = true,
 		.close_delay_ms = 5000,
 		.write_delay_ms = 5000,
 	};
@@ -26,6 +35,7 @@ void settings_init(struct settings *settings)
 void settings_free(struct settings *settings)
 {
 	free(settings->state);
+	free(settings->cache_dir);
 	secret_free(settings->password);
 }
 
@@ -92,6 +102,66 @@ static bool set_cache_size(void *field, const char *value, struct problem *probl
 	return true;
 }
 
+static bool set_size(void *field, const char *value, struct problem *problem)
+{
+	return parse_size(value, field) ||
+	       problem_set(problem, "\"%s\" is not a size, such as 8M", value);
+}
+
+static bool set_small_file(void *field, const char *value, struct problem *problem)
+{
+	uint64_t bytes;
+
+	if (!parse_size(value, &bytes) || bytes > TN_MAX_DATA)
+		return problem_set(problem, "\"%s\" is not a size of up to 1M, such as 128K", value);
+	*(uint64_t *)field = bytes;
+	return true;
+}
+
+static bool set_count(void *field, const char *value, struct problem *problem)
+{
+	uint64_t count;
+
+	if (!parse_number(value, &count) || count == 0)
+		return problem_set(problem, "\"%s\" is not a number above 0", value);
+	*(uint64_t *)field = count;
+	return true;
+}
+
+/* Returns the index of the name, or -1. */
+static int choose(const char *const *names, const char *value)
+{
+	char word[32];
+
+	text_copy(word, sizeof(word), value);
+	normalise_key(word);
+	for (int i = 0; names[i]; i++)
+		if (strcmp(names[i], word) == 0)
+			return i;
+	return -1;
+}
+
+static bool set_cache_level(void *field, const char *value, struct problem *problem)
+{
+	int level = choose(cache_level_names, value);
+
+	if (level < 0)
+		return problem_set(
+			problem, "\"%s\" is not off, stream, short-lived, long-lived or warehouse", value);
+	*(enum cache_level *)field = (enum cache_level)level;
+	return true;
+}
+
+static bool set_consistency(void *field, const char *value, struct problem *problem)
+{
+	int consistency = choose(consistency_names, value);
+
+	if (consistency < 0)
+		return problem_set(problem, "\"%s\" is neither strict nor ttl", value);
+	*(enum consistency *)field = (enum consistency)consistency;
+	return true;
+}
+
 static const struct {
 	const char *name;
 	size_t offset;
@@ -105,6 +175,16 @@ static const struct {
 	{ "connect-timeout", offsetof(struct settings, connect_timeout_ms), set_duration },
 	{ "server-timeout", offsetof(struct settings, server_timeout_ms), set_duration },
 	{ "cache-size", offsetof(struct settings, cache_size), set_cache_size },
+	{ "cache-level", offsetof(struct settings, cache_level), set_cache_level },
+	{ "cache-dir", offsetof(struct settings, cache_dir), set_text },
+	{ "disk-cache-size", offsetof(struct settings, disk_cache_size), set_cache_size },
+	{ "consistency", offsetof(struct settings, consistency), set_consistency },
+	{ "change-notices", offsetof(struct settings, change_notices), set_switch },
+	{ "read-ahead", offsetof(struct settings, read_ahead), set_size },
+	{ "read-ahead-misses", offsetof(struct settings, read_ahead_misses), set_count },
+	{ "small-file", offsetof(struct settings, small_file), set_small_file },
+	{ "true-commit", offsetof(struct settings, true_commit), set_switch },
+	{ "memory-checksums", offsetof(struct settings, memory_checksums), set_switch },
 	{ "close-delay", offsetof(struct settings, close_delay_ms), set_duration },
 	{ "write-delay", offsetof(struct settings, write_delay_ms), set_duration },
 };

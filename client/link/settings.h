@@ -1,4 +1,4 @@
-/* A client's settings, by the keys of tenure_set() and of --set. docs/library.md lists them. */
+/* A client's settings, by the keys of tenure_set() and of --set. The manual lists them. */
 #ifndef CLIENT_LINK_SETTINGS_H
 #define CLIENT_LINK_SETTINGS_H
 
@@ -7,13 +7,33 @@
 #include "proto/tls.h"
 #include "util/problem.h"
 
+enum cache_level {
+	CACHE_OFF,
+	CACHE_STREAM, /* read-ahead and write-behind only */
+	CACHE_SHORT_LIVED,
+	CACHE_LONG_LIVED,
+	CACHE_WAREHOUSE
+};
+
+enum consistency {
+	CONSISTENCY_STRICT,
+	CONSISTENCY_TTL
+};
+
+extern const char *const cache_level_names[], *const consistency_names[];
+
 struct settings {
 	char *state, *password;
 	struct fingerprint fingerprint; /* may be empty */
 	bool trust_first;
 	uint64_t connect_timeout_ms, server_timeout_ms;
 
-	uint64_t cache_size, close_delay_ms, write_delay_ms;
+	enum cache_level cache_level;
+	enum consistency consistency;
+	char *cache_dir;
+	uint64_t cache_size, disk_cache_size, close_delay_ms, write_delay_ms;
+	uint64_t read_ahead, read_ahead_misses, small_file;
+	bool true_commit, memory_checksums, change_notices;
 };
 
 void settings_init(struct settings *settings);

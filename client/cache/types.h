@@ -1,0 +1,245 @@
+/* What the cache keeps. The session's lock guards all of it. */
+#ifndef CLIENT_CACHE_TYPES_H
+#define CLIENT_CACHE_TYPES_H
+
+#include "client/cache/cache.h"
+#include "client/cache/warehouse.h"
+#include "util/hash.h"
+#include "util/pool.h"
+
+/* One that the program has yet to hear of. */
+struct failure {
+	enum status status;
+	char *text;
+};
+
+/* Clean blocks, by how soon they are evicted. */
+enum shelf {
+	SHELF_SPENT, /* used once, of a file that streams through */
+	SHELF_ON_DISK,
+	SHELF_MEMORY_ONLY,
+	SHELF_BOUND_FOR_DISK,
+	SHELVES,
+	SHELF_NONE = SHELVES /* it has held writes */
+};
+
+/* Each has threads of its own, so that none that blocks can hold up another. */
+enum crew {
+	CREW_FLUSH,
+	CREW_VIEW,
+	CREW_AHEAD,
+	CREW_CHORES, /* leaving, reconnecting, evicting, storing on disk */
+	CREW_EVENTS,
+	CREWS
+};
+
+struct volume {
+	uint64_t filesystem, available, total, asked_ms;
+};
+
+struct tenure {
+	struct settings settings;
+	struct credentials credentials;
+	struct link *link;
+	struct warehouse *warehouse;
+	struct pool *crews[CREWS];
+	const struct view *view;
+	tenure_listener *listener;
+	void *listener_context;
+	bool may_write;
+
+	pthread_mutex_t lock;
+	pthread_cond_t progress; /* of anything that a call may be waiting for, but its own reply */
+	bool is_connected, is_leaving, is_ending;
+	unsigned jobs, view_users, events_queued, closes_under_way, locks_parked, names_going;
+
+	uint64_t clock;		  /* puts calls, notices and changes in order */
+	uint64_t disconnected_at; /* replies to calls that began before it mean nothing now */
+	uint64_t forgotten_until; /* the latest news of any entry that has been freed */
+	uint32_t term;		  /* of all grants */
+	bool has_grants;
+
+	struct hash entries;
+	struct entry *root; /* of the share */
+	/* Each of these has its oldest first. */
+	struct list recent, worthless, trusted, answering, holding;
+	struct list files, lingering, virtual_handles, parked_calls;
+	struct list shelves[SHELVES];
+	size_t lingering_count;
+	struct errands *errand; /* being filled */
+
+	size_t budget; /* the cache's size, or less while the system is short of memory */
+	size_t shelf_memory[SHELVES + 1], name_memory, bytes_fetching;
+	bool is_evicting, is_storing, is_short_of_memory;
+	uint64_t cold_open_ms, evict_again_ms, trust_check_ms;
+	struct volume volumes[4];
+
+	pthread_t keeper;
+	pthread_cond_t keeper_wanted;
+	uint64_t keeper_wakes_ms, pressure_check_ms, reconnect_ms, reconnect_pause_ms, watch_ms;
+	bool has_keeper, keeper_must_stop, is_connecting, is_watching;
+	uint64_t watch_handle;
+
+	struct failure failure;
+	struct problem last_failure;
+	uint64_t counters[COUNTERS];
+};
+
+/* Writes that the server has yet to confirm. An entry that has them has its attributes too. */
+struct held {
+	struct entry *entry;
+	struct ranges ranges;
+	struct ranges fresh; /* those made since the flush began */
+	struct list blocks;
+	struct timespec modified;
+	const struct tenure_file *writer; /* NULL if there were several */
+	uint64_t due_ms;
+	uint64_t tried_at; /* when it began, or when a flush of all last came to it */
+	struct list link;
+	bool is_queued, is_flushing, has_fresh, has_failed, is_dropped;
+};
+
+/* A name in a directory. It lives on in listings, and until the view has dropped it. */
+struct name {
+	struct hash_link by_text;
+	struct list link;
+	tn_id id;
+	uint64_t shown_ms; /* 0 if it was not */
+	uint32_t type;	   /* 0: nothing has this name */
+	unsigned references;
+	char text[];
+};
+
+struct directory {
+	struct hash by_text;
+	struct list names;
+	struct list stale; /* to be taken back from the view */
+	bool is_complete, is_listing;
+	unsigned missing, misses;
+	uint64_t listed_ms, walked_ms;
+};
+
+/* What the view has of a file, apart from names. */
+struct showing {
+	struct range data;
+	bool attributes;
+};
+
+struct entry {
+	struct tenure *session;
+	tn_id id;
+	struct hash_link by_id;
+	unsigned references;
+	uint64_t holds; /* together, one reference */
+	struct list in_recent;
+	bool is_evicted;       /* it goes as soon as the view has forgotten it */
+	uint64_t worthless_ms; /* when it went to that list */
+	struct entry *parent;  /* with `leaf`, where it was last seen; a reference */
+	char *leaf;
+
+	/* The grant */
+	unsigned rights;
+	bool has_locks;		  /* mandatory ones, so that only the server may answer a read */
+	bool may_not_open;	  /* H is held, but the mode may have changed under it */
+	uint64_t sequence;	  /* the highest that the server has told of */
+	uint64_t broken_sequence; /* no report up to this one is still true */
+	uint64_t write_sequence;  /* one at which W was held */
+	uint64_t blind_until, heard_at, granted_at, changed_at; /* by the session's clock */
+	uint64_t granted_ms, calm_ms, write_calm_ms;
+	unsigned quarrels; /* grants in a row that were broken at once */
+
+	/* A break that is being answered */
+	struct list in_answering;
+	uint64_t broken_ms;
+	bool is_fading; /* R is going, but what it covers is true until the answer */
+	bool owes_ack, owes_release, answers_early;
+
+	/* Under consistency=ttl, in place of a grant */
+	struct list in_trusted;
+	uint64_t trusted_until_ms;
+
+	/* The server's, without held writes. Blocks are of its version, even without `has_attr`. */
+	tn_attr attr;
+	bool has_attr;
+	bool is_changing; /* somebody has the turn to change it */
+	bool is_prefetching, marks_prefetch;
+	struct hash by_index;
+	struct list blocks, fetches;
+	uint64_t stored_version;
+	struct held *held;
+	struct failure failure;
+	char *link_text;
+	struct directory *directory;
+	uint64_t pins_until_ms;
+
+	struct list handles, lock_owners;
+	unsigned open_files;
+
+	struct showing shown, stale;
+	struct range withdrawing; /* by the round under way */
+	uint64_t round_began_at;
+	struct list waiting_fills;
+	bool is_withdrawing, is_being_stored;
+};
+
+enum handle_state {
+	HANDLE_OPEN,
+	HANDLE_VIRTUAL, /* made under H; the server has not heard of it */
+	HANDLE_TELLING,
+	HANDLE_DROPPED, /* the server has none; it is opened again when needed */
+	HANDLE_REOPENING,
+	HANDLE_LOST
+};
+
+/* An open on the server, which the program's opens share. With no user, it lingers. */
+struct handle {
+	struct entry *entry;
+	enum handle_state state;
+	uint64_t id;
+	unsigned access, share, rights;
+	unsigned users;
+	bool is_pin; /* it keeps a file that others replace often, for the open that is coming */
+	bool waits_for_flush;
+	uint64_t due_ms;
+	struct list in_entry, in_session;
+};
+
+struct tenure_file {
+	struct entry *entry;
+	struct handle *handle;
+	unsigned access, rights; /* the rights that it would like */
+	unsigned how;		 /* added to that of each read and write */
+	bool has_held;		 /* any of its writes */
+	struct list link;
+
+	uint64_t next_offset, ahead_end, window, misses;
+};
+
+struct block {
+	struct entry *entry;
+	uint64_t index;
+	char *data; /* zeros follow its `length` bytes */
+	uint32_t length, room;
+	bool is_filled; /* otherwise only its held ranges mean anything */
+	enum shelf shelf;
+	uint64_t used_at, checksum;
+	struct hash_link by_index;
+	struct list in_entry, on_shelf; /* or among the held blocks */
+};
+
+/* An exchange under the cache's key. It starts zeroed. */
+struct call {
+	struct exchange exchange;
+	struct tenure *session;
+	struct entry *subjects[2]; /* that it names by id */
+	/* Runs on the link's thread, with the lock, before any later notice is taken. */
+	void (*take)(struct call *call);
+
+	uint64_t began;
+	pthread_cond_t *waiter;
+	struct list in_parked;
+	bool is_finished;
+	bool blocks_nothing; /* the view holds no lock while it waits for this */
+};
+
+#endif
