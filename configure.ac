@@ -27,6 +27,8 @@ TENURE_NEED([INIH], [inih >= 53], [libinih-dev])
 TENURE_NEED([JANSSON], [jansson >= 2.11], [libjansson-dev])
 TENURE_NEED([UTF8PROC], [libutf8proc], [libutf8proc-dev])
 TENURE_NEED([EDIT], [libedit], [libedit-dev])
+TENURE_NEED([XXHASH], [libxxhash >= 0.8], [libxxhash-dev])
+TENURE_NEED([FUSE], [fuse3], [libfuse3-dev])
 AC_PATH_PROG([RPCGEN], [rpcgen])
 AS_IF([test -z "$RPCGEN"], [missing="$missing rpcsvc-proto"])
 

@@ -25,12 +25,15 @@ build_needs=(
 	'libjansson-dev   pkg-config jansson'
 	'libutf8proc-dev  pkg-config libutf8proc'
 	'libedit-dev      pkg-config libedit'
+	'libxxhash-dev    pkg-config libxxhash'
+	'libfuse3-dev     pkg-config fuse3'
 )
 # shellcheck disable=SC2034
 test_needs=(
 	'libcunit1-dev    pkg-config cunit'
 	'python3-pytest   has_python_module pytest'
 	'iproute2         hash ip'
+	'fuse3            hash fusermount3'
 	'smbclient        hash smbclient'
 	'rclone           hash rclone'
 	'samba-testsuite  hash smbtorture'

@@ -1,4 +1,4 @@
-noinst_LTLIBRARIES += util/libutil.la util/libjson.la
+noinst_LTLIBRARIES += util/libutil.la util/libjson.la util/libchecksum.la
 
 util_libutil_la_SOURCES = \
 	util/clock.h \
@@ -16,6 +16,8 @@ util_libutil_la_SOURCES = \
 	util/path.h \
 	util/pool.c \
 	util/pool.h \
+	util/pressure.c \
+	util/pressure.h \
 	util/problem.c \
 	util/problem.h \
 	util/prompt.c \
@@ -37,3 +39,7 @@ util_libutil_la_LIBADD = $(EVENT_LIBS) $(UTF8PROC_LIBS)
 # Apart, so that libtenure does not need Jansson.
 util_libjson_la_SOURCES = util/json.c util/json.h
 util_libjson_la_LIBADD = $(JANSSON_LIBS)
+
+# Apart, so that the server does not need xxHash.
+util_libchecksum_la_SOURCES = util/checksum.c util/checksum.h
+util_libchecksum_la_LIBADD = $(XXHASH_LIBS)

@@ -31,11 +31,12 @@ tests_bin_unit_util_SOURCES = \
 	tests/unit/util/files.c \
 	tests/unit/util/main.c \
 	tests/unit/util/pages.c \
+	tests/unit/util/pressure.c \
 	tests/unit/util/suites.h \
 	tests/unit/util/terminal.c \
 	tests/unit/util/threads.c \
 	tests/unit/util/values.c
-tests_bin_unit_util_LDADD = util/libjson.la tests/unit/libharness.la
+tests_bin_unit_util_LDADD = util/libchecksum.la util/libjson.la tests/unit/libharness.la
 
 tests_bin_unit_vfs_SOURCES = \
 	tests/unit/vfs/data.c \

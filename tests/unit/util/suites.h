@@ -4,7 +4,7 @@
 #include "tests/unit/harness.h"
 #include "tests/unit/scratch.h"
 
-extern CU_TestInfo container_tests[], value_tests[], file_tests[], page_tests[], terminal_tests[],
-	thread_tests[];
+extern CU_TestInfo container_tests[], value_tests[], file_tests[], page_tests[], pressure_tests[],
+	terminal_tests[], thread_tests[];
 
 #endif

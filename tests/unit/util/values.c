@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "tests/unit/util/suites.h"
+#include "util/checksum.h"
 #include "util/clock.h"
 #include "util/problem.h"
 #include "util/text.h"
@@ -188,7 +189,16 @@ static void times_convert_and_compare(void)
 	CHECK(clock_ms() >= began_ms);
 }
 
+/* The number is XXH3's for no input. Stored checksums rely on its never changing. */
+static void checksums_are_stable_and_seeded(void)
+{
+	CHECK_NUMBER(checksum("", 0, 0), 0x2d06800538d394c2);
+	CHECK(checksum("abc", 3, 0) != checksum("abd", 3, 0));
+	CHECK(checksum("abc", 3, 0) != checksum("abc", 3, 1));
+}
+
 CU_TestInfo value_tests[] = {
+	TEST(checksums_are_stable_and_seeded),
 	TEST(text_is_cut_safely),
 	TEST(names_are_clean_utf8),
 	TEST(wildcards),
