@@ -25,6 +25,7 @@ include proto/local.mk
 include proto/smb/local.mk
 include server/local.mk
 include client/local.mk
+include client/cache/warehouse/local.mk
 include tests/unit/local.mk
 include tests/e2e/local.mk
 include tests/interop/local.mk

@@ -24,9 +24,12 @@ struct edition {
 /*
  * Each `origin`, which names a server, an account and a share, has a store of its own below
  * `directory`. Fails if another process has that store open, or a newer release has written it.
+ * It reads the store's whole directory, and must not be carried across a fork().
  */
 struct warehouse *warehouse_open(const char *directory, const char *origin, uint64_t quota,
 				 struct problem *problem);
+
+/* No other call may be running. NULL is allowed. */
 void warehouse_close(struct warehouse *warehouse);
 
 /*
@@ -38,7 +41,8 @@ bool warehouse_put(struct warehouse *warehouse, const struct edition *edition, u
 
 /*
  * Reads blocks from number `first` on into the `room` bytes of `data`, up to the first that is
- * missing, short or fails its checksum. Returns the number of good bytes.
+ * missing, short or fails its checksum. Returns the number of good bytes. They include a short
+ * block, but no part of one that does not fit. The rest of the room may be overwritten.
  */
 size_t warehouse_get(struct warehouse *warehouse, const struct edition *edition, uint64_t first,
 		     void *data, size_t room);

@@ -1,7 +1,7 @@
 if HAVE_CUNIT
 
 TESTS = tests/bin/unit-oplock tests/bin/unit-util tests/bin/unit-vfs tests/bin/unit-proto \
-	tests/bin/unit-smb
+	tests/bin/unit-smb tests/bin/unit-warehouse
 check_PROGRAMS += $(TESTS)
 
 check_LTLIBRARIES = tests/unit/libharness.la
@@ -71,6 +71,16 @@ tests_bin_unit_smb_SOURCES = \
 	tests/unit/smb/srvsvc.c \
 	tests/unit/smb/suites.h
 tests_bin_unit_smb_LDADD = proto/smb/libsmb.la tests/unit/libharness.la
+
+tests_bin_unit_warehouse_SOURCES = \
+	tests/unit/warehouse/blocks.c \
+	tests/unit/warehouse/damage.c \
+	tests/unit/warehouse/fixture.c \
+	tests/unit/warehouse/fixture.h \
+	tests/unit/warehouse/main.c \
+	tests/unit/warehouse/quota.c \
+	tests/unit/warehouse/restarts.c
+tests_bin_unit_warehouse_LDADD = client/libwarehouse.la tests/unit/libharness.la
 
 else
 
