@@ -51,8 +51,8 @@ static enum status list(const struct item *item, struct directory *directory)
 		if (strcmp(found->d_name, ".") == 0 || strcmp(found->d_name, "..") == 0)
 			continue;
 		if (fstatat(dirfd(stream), found->d_name, &file, AT_SYMLINK_NOFOLLOW) == 0)
-			directory_add(directory,
-				      &(tn_entry){ (char *)found->d_name, false, attr_of(&file) });
+			directory_add(directory, &(tn_entry){ .name = (char *)found->d_name,
+							      .attr = attr_of(&file) });
 		else if (errno != ENOENT)
 			break;
 	}
