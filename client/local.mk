@@ -45,6 +45,8 @@ libtenure_la_LDFLAGS = $(AM_LDFLAGS) -version-info 0:0:0 -export-symbols-regex '
 
 tenure_SOURCES = \
 	client/cli/browse.c \
+	client/cli/changes.c \
+	client/cli/changes.h \
 	client/cli/cli.h \
 	client/cli/connection.c \
 	client/cli/directory.c \
@@ -59,6 +61,7 @@ tenure_SOURCES = \
 	client/cli/scenario/run.c \
 	client/cli/scenario/scenario.h \
 	client/cli/scenario/verbs.c \
+	client/cli/status.c \
 	client/cli/transfer/commands.c \
 	client/cli/transfer/local_sink.c \
 	client/cli/transfer/local_source.c \
@@ -66,5 +69,6 @@ tenure_SOURCES = \
 	client/cli/transfer/progress.h \
 	client/cli/transfer/remote.c \
 	client/cli/transfer/transfer.c \
-	client/cli/transfer/transfer.h
+	client/cli/transfer/transfer.h \
+	client/cli/watch.c
 tenure_LDADD = client/liblink.la util/libjson.la $(EDIT_LIBS) $(ALLOCATOR)

@@ -62,6 +62,8 @@ enum exit_code command_mv(struct invocation *invocation);
 enum exit_code command_login(struct invocation *invocation);
 enum exit_code command_script(struct invocation *invocation);
 enum exit_code command_shell(struct invocation *invocation);
+enum exit_code command_watch(struct invocation *invocation);
+enum exit_code command_status(struct invocation *invocation);
 
 /* The whole tree at the remote's path. It follows no symbolic link. */
 enum exit_code remove_tree(const struct remote *remote);

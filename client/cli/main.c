@@ -29,6 +29,8 @@ static const char usage[] =
 	"  login URL                     remember the password and the certificate\n"
 	"  script URL FILE               run an oplock scenario; - is standard input\n"
 	"  shell URL                     the same language, typed\n"
+	"  watch URL                     print changes below a directory as they happen\n"
+	"  status DIR                    show the state and the counters of a mount\n"
 	"\n"
 	"  --password-file FILE          default: what login remembered, else ask\n"
 	"  --fingerprint SHA256          accept only this certificate\n"
@@ -59,6 +61,8 @@ static const struct command {
 	{ "login", "URL", 1, 1, 0, command_login },
 	{ "script", "URL FILE", 2, 2, 0, command_script },
 	{ "shell", "URL", 1, 1, 0, command_shell },
+	{ "watch", "URL", 1, 1, 0, command_watch },
+	{ "status", "DIR", 1, 1, 0, command_status },
 };
 
 /* KEY stands for the options that are named after a setting. */
