@@ -139,7 +139,7 @@ static void requests(void)
 	tn_id base = { 1, 2, UINT64_MAX };
 	tn_name name = { &base, "some/path", true };
 
-	for (tn_op op = TN_OPEN; op <= TN_AWAIT_BREAKS; op++) {
+	for (tn_op op = TN_OPEN; op <= TN_WATCH; op++) {
 		tn_step steps[] = {
 			{ { TN_BY_NAME, { .name = name } }, arguments_of(op, name) },
 			{ { TN_BY_HANDLE, { .handle = 7 } }, arguments_of(op, name) },
@@ -158,14 +158,16 @@ static void replies(void)
 	tn_entry entries[] = { { .name = "one" }, { .name = "three", .attr.size = UINT64_MAX } };
 	tn_extent extents[] = { { 0, 4096 }, { UINT64_C(1) << 40, 1 } };
 
-	for (tn_op op = TN_OPEN; op <= TN_AWAIT_BREAKS; op++) {
+	for (tn_op op = TN_OPEN; op <= TN_WATCH; op++) {
 		tn_result result;
 		tn_reply reply = { ST_OK, { 1, &result } };
 
 		memset(&result, 1, sizeof(result));
 		result.op = op;
 		if (op == TN_LIST) {
-			result.tn_result_u.page = (tn_page){ { 2, entries }, 5, true };
+			result.tn_result_u.page = (tn_page){ { 2, entries }, 5, true, 6 };
+		} else if (op == TN_RENAME) {
+			result.tn_result_u.renamed.replaced = &entries[1].attr;
 		} else if (op == TN_READLINK) {
 			result.tn_result_u.link_text = "target";
 		} else if (op == TN_EXTENTS) {
@@ -296,17 +298,22 @@ static void times_cross_the_wire(void)
 	CHECK(time_from_wire((tn_time){ 0, (1 << 30) - 1 }).tv_nsec < 1000000000);
 }
 
-static void only_answers_to_breaks_are_urgent(void)
+static void only_what_others_wait_for_is_urgent(void)
 {
 	tn_step step = { 0 };
 
-	for (tn_op op = TN_OPEN; op <= TN_AWAIT_BREAKS; op++) {
+	for (tn_op op = TN_OPEN; op <= TN_WATCH; op++) {
 		step.args.op = op;
 		CHECK(step_is_urgent(&step) ==
-		      (op == TN_ACK || op == TN_REPORT_SIZE || op == TN_CLOSE));
+		      (op == TN_ACK || op == TN_REPORT_SIZE || op == TN_CLOSE || op == TN_RELEASE ||
+		       op == TN_LOCK));
 	}
 	step.args = (tn_args){ TN_WRITE, { .write.write_back_sequence = 1 } };
 	CHECK(step_is_urgent(&step));
+	step.args = (tn_args){ TN_OPEN, { .open.flags = TN_UNDER_GRANT } };
+	CHECK(step_is_urgent(&step));
+	step.args = (tn_args){ TN_LOCK, { .lock.kind = TN_SHARED } };
+	CHECK(!step_is_urgent(&step));
 }
 
 CU_TestInfo message_tests[] = {
@@ -318,6 +325,6 @@ CU_TestInfo message_tests[] = {
 	TEST(data_is_released_once),
 	TEST(the_largest_request_fits_a_record),
 	TEST(times_cross_the_wire),
-	TEST(only_answers_to_breaks_are_urgent),
+	TEST(only_what_others_wait_for_is_urgent),
 	CU_TEST_INFO_NULL,
 };
