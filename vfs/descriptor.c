@@ -34,19 +34,42 @@ void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id 
 	pthread_mutex_init(&file->lock, NULL);
 }
 
+static void leave_list(struct vfs_file *file)
+{
+	if (!file->was_listed)
+		return;
+	pthread_mutex_lock(&file->vfs->files_lock);
+	list_remove(&file->link);
+	pthread_mutex_unlock(&file->vfs->files_lock);
+}
+
 void vfs_file_destroy(struct vfs_file *file)
 {
 	struct vfs *vfs = file->vfs;
 
-	pthread_mutex_lock(&vfs->files_lock);
-	list_remove(&file->link);
-	pthread_mutex_unlock(&vfs->files_lock);
+	leave_list(file);
 	if (file->fd >= 0) {
 		close(file->fd);
 		atomic_fetch_sub(&vfs->descriptors, 1);
 	}
 	stream_let_go(vfs, &file->stream);
 	pthread_mutex_destroy(&file->lock);
+}
+
+/* Eviction reaches a file only through the list, which `to` does not join. */
+void vfs_file_move(struct vfs_file *to, struct vfs_file *from)
+{
+	struct vfs *vfs = from->vfs;
+
+	vfs_file_init(to, vfs, &from->id);
+	leave_list(from);
+	to->fd = from->fd;
+	to->mode = from->mode;
+	to->stays_in_memory = from->stays_in_memory;
+	to->was_emptied = from->was_emptied;
+	to->stream = from->stream;
+	pthread_mutex_destroy(&from->lock);
+	vfs_file_init(from, vfs, &to->id);
 }
 
 void vfs_file_note_emptied(struct vfs_file *file)
@@ -129,6 +152,7 @@ static enum status install(struct vfs_file *file, int fd, unsigned mode)
 		close(fd);
 	} else {
 		file->fd = fd;
+		file->was_listed = true;
 		atomic_fetch_add(&vfs->descriptors, 1);
 		pthread_mutex_lock(&vfs->files_lock);
 		list_append(&vfs->open_files, &file->link);

@@ -57,21 +57,41 @@ enum status vfs_symlink(struct vfs_place *place, const char *target)
 	return describe_made(place, symlinkat(target, place->parent.fd, place->name));
 }
 
+enum status vfs_mknod(struct vfs_place *place, uint32_t mode)
+{
+	if (place->is_stream || !(S_ISFIFO(mode) || S_ISSOCK(mode) || S_ISREG(mode)))
+		return ST_UNSUPPORTED;
+	if (place->exists)
+		return ST_EXISTS;
+	return describe_made(place, mknodat(place->parent.fd, place->name,
+					    mode & (S_IFMT | ACCESSPERMS | S_ISVTX), 0));
+}
+
 enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
 {
+	struct file_attr attr;
+
 	if (file->stream || to->is_stream)
 		return ST_UNSUPPORTED;
 	if (to->exists)
 		return ST_EXISTS;
-	return status_of_call(linkat(AT_FDCWD, path_of_descriptor(file->fd).text, to->parent.fd,
-				     to->name, AT_SYMLINK_FOLLOW));
+	if (linkat(AT_FDCWD, path_of_descriptor(file->fd).text, to->parent.fd, to->name,
+		   AT_SYMLINK_FOLLOW) != 0)
+		return status_from_errno(errno);
+	if (vfs_stat(file, true, &attr) == ST_OK)
+		remember_seen(file->export, &attr, &to->parent_id, to->name);
+	return ST_OK;
 }
 
-static void forget_if_last_name(const struct vfs_place *place)
+static void forget_name(const struct vfs_place *place)
 {
+	struct names *names = place->file.export->vfs->names;
+
 	discard_spills_if_unlinked(place);
-	if (place->exists && (S_ISDIR(place->attr.mode) || place->attr.links <= 1))
-		names_forget(place->file.export->vfs->names, &place->attr.id);
+	if (place->exists && has_other_names(&place->attr))
+		names_forget_link(names, &place->attr.id, &place->parent_id, place->name);
+	else if (place->exists)
+		names_forget(names, &place->attr.id);
 }
 
 enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
@@ -96,7 +116,7 @@ enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
 	}
 	if (result != 0)
 		return errno == EEXIST && to->exists ? ST_NOT_EMPTY : status_from_errno(errno);
-	forget_if_last_name(to);
+	forget_name(to);
 	names_remember(from->file.export->vfs->names, &from->attr.id, &to->parent_id, to->name);
 	return ST_OK;
 }
@@ -108,7 +128,7 @@ enum status vfs_remove(const struct vfs_place *place)
 	if (unlinkat(place->parent.fd, place->name, S_ISDIR(place->attr.mode) ? AT_REMOVEDIR : 0) !=
 	    0)
 		return errno == EEXIST ? ST_NOT_EMPTY : status_from_errno(errno);
-	forget_if_last_name(place);
+	forget_name(place);
 	return ST_OK;
 }
 
@@ -223,12 +243,11 @@ enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *lis
 		entry.name = found->d_name;
 		entry.cookie = (uint64_t)found->d_off;
 		st = describe_entry(directory, &own.id, listing, &entry);
+		if (st == ST_OK && !listing->for_windows)
+			remember_seen(directory->export, &entry.attr, &own.id, entry.name);
 		if (st == ST_OK && !listing->take(listing->context, &entry))
 			break;
-		if (st == ST_OK && !listing->for_windows)
-			names_remember(directory->export->vfs->names, &entry.attr.id, &own.id,
-				       entry.name);
-		else if (st == ST_NOT_FOUND) /* not wanted, or removed since it was read */
+		if (st == ST_NOT_FOUND) /* not wanted, or removed since it was read */
 			st = ST_OK;
 		listing->cookie = entry.cookie;
 	}

@@ -3,6 +3,7 @@
 
 #include <dirent.h>
 #include <errno.h>
+#include <sys/stat.h>
 
 #include "vfs/names.h"
 #include "vfs/vfs.h"
@@ -123,6 +124,15 @@ enum status change_windows(const struct vfs_object *file, const struct attr_chan
 
 /* Opens and describes the place's name, whose parent is set. */
 enum status look_up(struct vfs_place *place, bool may_block);
+
+/* Tells the table of names. */
+void remember_seen(struct vfs_export *export, const struct file_attr *attr,
+		   const struct file_id *parent, const char *name);
+
+static inline bool has_other_names(const struct file_attr *attr)
+{
+	return !S_ISDIR(attr->mode) && attr->links > 1;
+}
 
 /* As vfs_resolve(), for an id that this daemon is known to have issued. */
 enum status resolve_issued(struct vfs_export *export, const struct file_id *id,

@@ -21,6 +21,11 @@ enum status vfs_check_access(const struct vfs_object *file, unsigned mode)
 	return status_of_call(faccessat(file->fd, "", wanted, AT_EACCESS | AT_EMPTY_PATH));
 }
 
+bool vfs_may_read_entry(const struct vfs_object *directory, const char *name)
+{
+	return faccessat(directory->fd, name, R_OK, AT_EACCESS | AT_SYMLINK_NOFOLLOW) == 0;
+}
+
 /* A set-id program would hand the daemon's Unix account to whoever can run it on the server. */
 static enum status change_mode(const struct vfs_object *file, uint32_t mode)
 {

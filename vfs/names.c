@@ -15,17 +15,19 @@ struct entry {
 	struct hash_link by_id;
 	struct list by_use;
 	struct file_id id, parent;
+	struct entry *other; /* another hard link; it is in no table, and has no other */
+	bool is_kept;
 	char name[];
 };
 
 struct shard {
 	pthread_mutex_t lock;
 	struct hash by_id;
-	struct list by_use;
+	struct list by_use, kept;
+	size_t most, kept_count; /* the kept do not count towards the most */
 };
 
 struct names {
-	size_t most_per_shard;
 	struct shard shards[SHARDS];
 };
 
@@ -35,33 +37,54 @@ struct names *names_new(size_t most)
 
 	if (!names)
 		return NULL;
-	names->most_per_shard = most / SHARDS + 1;
 	for (int i = 0; i < SHARDS; i++) {
 		pthread_mutex_init(&names->shards[i].lock, NULL);
 		list_init(&names->shards[i].by_use);
+		list_init(&names->shards[i].kept);
+		names->shards[i].most = most / SHARDS + 1;
 	}
 	return names;
+}
+
+static void take_out(struct shard *shard, struct entry *entry)
+{
+	hash_remove(&shard->by_id, &entry->by_id);
+	list_remove(&entry->by_use);
+	shard->kept_count -= entry->is_kept;
 }
 
 static void drop(struct shard *shard, struct entry *entry)
 {
 	if (!entry)
 		return;
-	hash_remove(&shard->by_id, &entry->by_id);
-	list_remove(&entry->by_use);
+	take_out(shard, entry);
+	free(entry->other);
 	free(entry);
 }
 
-static void drop_oldest(struct shard *shard)
+static void drop_first(struct shard *shard, struct list *entries)
 {
-	drop(shard, container_of(list_pop(&shard->by_use), struct entry, by_use));
+	drop(shard, container_of(list_pop(entries), struct entry, by_use));
+}
+
+static void put_in(struct shard *shard, struct entry *entry, bool is_kept)
+{
+	if (!is_kept && shard->by_id.count - shard->kept_count >= shard->most)
+		drop_first(shard, &shard->by_use);
+	entry->is_kept = is_kept;
+	shard->kept_count += is_kept;
+	hash_insert(&shard->by_id, &entry->by_id, file_id_code(&entry->id));
+	list_append(is_kept ? &shard->kept : &shard->by_use, &entry->by_use);
 }
 
 void names_free(struct names *names)
 {
-	for (int i = 0; names && i < SHARDS; i++)
-		while (names->shards[i].by_id.count)
-			drop_oldest(&names->shards[i]);
+	for (int i = 0; names && i < SHARDS; i++) {
+		struct shard *shard = &names->shards[i];
+
+		while (shard->by_id.count)
+			drop_first(shard, shard->kept_count ? &shard->kept : &shard->by_use);
+	}
 	free(names);
 }
 
@@ -79,34 +102,88 @@ static struct entry *use(struct shard *shard, const struct file_id *id)
 		struct entry *entry = container_of(at, struct entry, by_id);
 
 		if (file_id_equal(&entry->id, id)) {
-			list_move_to_end(&shard->by_use, &entry->by_use);
+			if (!entry->is_kept)
+				list_move_to_end(&shard->by_use, &entry->by_use);
 			return entry;
 		}
 	}
 	return NULL;
 }
 
+static bool is_at(const struct entry *entry, const struct file_id *parent, const char *name)
+{
+	return entry && file_id_equal(&entry->parent, parent) && strcmp(entry->name, name) == 0;
+}
+
+static struct entry *entry_new(const struct file_id *id, const struct file_id *parent,
+			       const char *name)
+{
+	size_t size = strlen(name) + 1;
+	struct entry *entry = malloc(MAX(sizeof(*entry), offsetof(struct entry, name) + size));
+
+	if (!entry)
+		return NULL;
+	*entry = (struct entry){ .id = *id, .parent = *parent };
+	memcpy(entry->name, name, size);
+	return entry;
+}
+
+static void remember(struct names *names, const struct file_id *id, const struct file_id *parent,
+		     const char *name, bool old_name_stays)
+{
+	struct shard *shard = lock_shard(names, id);
+	struct entry *old = use(shard, id);
+	struct entry *entry = is_at(old, parent, name) ? NULL : entry_new(id, parent, name);
+	bool is_kept = old && old->is_kept;
+
+	if (entry && old) {
+		struct entry *older = old->other;
+
+		take_out(shard, old);
+		old->other = NULL;
+		entry->other = old_name_stays ? old : older;
+		free(old_name_stays ? older : old);
+	}
+	if (entry)
+		put_in(shard, entry, is_kept);
+	pthread_mutex_unlock(&shard->lock);
+}
+
 void names_remember(struct names *names, const struct file_id *id, const struct file_id *parent,
 		    const char *name)
 {
+	remember(names, id, parent, name, false);
+}
+
+void names_remember_link(struct names *names, const struct file_id *id,
+			 const struct file_id *parent, const char *name)
+{
+	remember(names, id, parent, name, true);
+}
+
+void names_forget_link(struct names *names, const struct file_id *id, const struct file_id *parent,
+		       const char *name)
+{
 	struct shard *shard = lock_shard(names, id);
 	struct entry *entry = use(shard, id);
-	size_t size = strlen(name) + 1;
 
-	if (entry && file_id_equal(&entry->parent, parent) && strcmp(entry->name, name) == 0)
-		goto out;
-	drop(shard, entry);
-	if (shard->by_id.count >= names->most_per_shard)
-		drop_oldest(shard);
-	entry = malloc(sizeof(*entry) + size);
-	if (!entry)
-		goto out;
-	entry->id = *id;
-	entry->parent = *parent;
-	memcpy(entry->name, name, size);
-	hash_insert(&shard->by_id, &entry->by_id, file_id_code(id));
-	list_append(&shard->by_use, &entry->by_use);
-out:
+	if (is_at(entry, parent, name) && entry->other) {
+		take_out(shard, entry);
+		put_in(shard, entry->other, entry->is_kept);
+		free(entry);
+	}
+	pthread_mutex_unlock(&shard->lock);
+}
+
+void names_keep(struct names *names, const struct file_id *id, bool keep)
+{
+	struct shard *shard = lock_shard(names, id);
+	struct entry *entry = use(shard, id);
+
+	if (entry && entry->is_kept != keep) {
+		take_out(shard, entry);
+		put_in(shard, entry, keep);
+	}
 	pthread_mutex_unlock(&shard->lock);
 }
 

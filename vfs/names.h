@@ -19,6 +19,15 @@ void names_remember(struct names *names, const struct file_id *id, const struct 
 		    const char *name);
 void names_forget(struct names *names, const struct file_id *id);
 
+/* For a file with hard links: the name seen before takes over when the latest one goes. */
+void names_remember_link(struct names *names, const struct file_id *id,
+			 const struct file_id *parent, const char *name);
+void names_forget_link(struct names *names, const struct file_id *id, const struct file_id *parent,
+		       const char *name);
+
+/* While a file that is remembered is kept, it never makes room for another. */
+void names_keep(struct names *names, const struct file_id *id, bool keep);
+
 /* `parent` may be `id` itself, to step upwards. */
 bool names_recall(struct names *names, const struct file_id *id, struct file_id *parent,
 		  char name[NAME_MAX + 1]);

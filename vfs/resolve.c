@@ -64,6 +64,15 @@ bool stays_in_memory(const struct vfs_export *export, const struct file_id *id)
 	return export->filesystem.local && id->filesystem == export->filesystem.id;
 }
 
+void remember_seen(struct vfs_export *export, const struct file_attr *attr,
+		   const struct file_id *parent, const char *name)
+{
+	if (has_other_names(attr))
+		names_remember_link(export->vfs->names, &attr->id, parent, name);
+	else
+		names_remember(export->vfs->names, &attr->id, parent, name);
+}
+
 enum status look_up(struct vfs_place *place, bool may_block)
 {
 	struct vfs_export *export = place->file.export;
@@ -83,7 +92,7 @@ enum status look_up(struct vfs_place *place, bool may_block)
 	place->file.generation = place->attr.id.generation;
 	place->file.stays_in_memory = stays_in_memory(export, &place->attr.id);
 	if (place->name[0])
-		names_remember(export->vfs->names, &place->attr.id, &place->parent_id, place->name);
+		remember_seen(export, &place->attr, &place->parent_id, place->name);
 	return ST_OK;
 }
 
@@ -372,6 +381,11 @@ bool vfs_last_parent(struct vfs_export *export, const struct file_id *id, struct
 {
 	return !file_id_equal(id, &export->root_id) &&
 	       names_recall(export->vfs->names, id, parent, name);
+}
+
+void vfs_keep_name(struct vfs *vfs, const struct file_id *id, bool keep)
+{
+	names_keep(vfs->names, id, keep);
 }
 
 bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX])

@@ -97,6 +97,9 @@ bool vfs_may_be_beneath(struct vfs_export *export, const struct file_id *id,
 bool vfs_last_parent(struct vfs_export *export, const struct file_id *id, struct file_id *parent,
 		     char name[NAME_MAX + 1]);
 
+/* While kept, a file that has just been seen is not forgotten for want of room. Never blocks. */
+void vfs_keep_name(struct vfs *vfs, const struct file_id *id, bool keep);
+
 /* The path by which the file was last seen. Never blocks. */
 bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX]);
 
@@ -112,7 +115,7 @@ struct vfs_file {
 	pthread_mutex_t lock;
 	int fd;
 	unsigned mode;
-	bool stays_in_memory, recently_used, kept;
+	bool stays_in_memory, recently_used, kept, was_listed;
 	atomic_bool was_emptied;
 	atomic_uint pins;
 	struct list link;
@@ -121,6 +124,9 @@ struct vfs_file {
 
 void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id *id);
 void vfs_file_destroy(struct vfs_file *file);
+
+/* Initialises `to` with the descriptor of `from`, which nobody may be using and is left as new. */
+void vfs_file_move(struct vfs_file *to, struct vfs_file *from);
 
 /* To be told of a resize to 0: on ext4, closing the file then starts to write it out. */
 void vfs_file_note_emptied(struct vfs_file *file);
@@ -141,10 +147,11 @@ void vfs_file_unpin(struct vfs_file *file);
 /* Never evicts it again. Call it before a change after which it might not open again. */
 enum status vfs_file_keep(struct vfs_file *file, struct vfs_export *export);
 
-/* Each of these three fills in the place, and fails with ST_EXISTS rather than replace a file. */
+/* Each of these four fills in the place, and fails with ST_EXISTS rather than replace a file. */
 enum status vfs_create(struct vfs_place *place, uint32_t mode);
 enum status vfs_mkdir(struct vfs_place *place, uint32_t mode);
 enum status vfs_symlink(struct vfs_place *place, const char *target);
+enum status vfs_mknod(struct vfs_place *place, uint32_t mode); /* never a device */
 
 enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to);
 
@@ -195,6 +202,7 @@ enum status vfs_space(const struct vfs_object *file, struct volume_space *space)
 
 /* ST_OK if the thread may use the file in this mode. */
 enum status vfs_check_access(const struct vfs_object *file, unsigned mode);
+bool vfs_may_read_entry(const struct vfs_object *directory, const char *name);
 
 /* Only the "user." namespace, less Tenure's own names. `size` is the room, then the length. */
 enum status vfs_get_xattr(const struct vfs_object *file, const char *name, void *value,

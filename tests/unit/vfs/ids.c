@@ -90,6 +90,21 @@ static void hard_links_have_one_id_which_outlives_a_name(void)
 	CHECK_TEXT(where_is(id), "stale");
 }
 
+static void a_file_that_is_moved_by_link_and_removal_needs_no_search(void)
+{
+	struct file_name by_id = { .path = "" };
+	struct vfs_place place;
+
+	make_directory("tmp");
+	put_file("tmp/mail", "");
+	by_id.base = &place_of("tmp/mail")->attr.id;
+	CHECK_OK(vfs_link(&place_of("tmp/mail")->file, place_of("mail")));
+	CHECK_OK(vfs_remove(place_of("tmp/mail")));
+	CHECK(vfs_last_parent(export, by_id.base, &place.parent_id, place.name));
+	CHECK_TEXT(place.name, "mail");
+	CHECK_TEXT(where(by_id), "/mail");
+}
+
 static void an_id_is_the_same_in_every_export_but_opens_no_door(void)
 {
 	struct file_name by_path = { .path = "file" }, by_id = { .path = "" };
@@ -150,14 +165,44 @@ static void the_table_of_names_is_bounded_and_survives_a_cycle(void)
 	names_free(names);
 }
 
+static bool outlasts_many_others(struct names *names, const struct file_id *id)
+{
+	const struct file_id root = { 0 };
+	char path[PATH_MAX];
+
+	for (uint64_t i = 0; i < 2000; i++)
+		names_remember(names, &(struct file_id){ 1, i, 0 }, &root, "n");
+	return names_path(names, &root, id, path);
+}
+
+static void a_kept_name_is_never_crowded_out(void)
+{
+	const struct file_id root = { 0 }, kept = { 2, 0, 0 };
+	struct names *names = names_new(160);
+
+	REQUIRE(names);
+	names_remember(names, &kept, &root, "first");
+	names_keep(names, &kept, true);
+	CHECK(outlasts_many_others(names, &kept));
+	names_remember(names, &kept, &root, "renamed");
+	names_remember_link(names, &kept, &root, "linked");
+	names_forget_link(names, &kept, &root, "linked");
+	CHECK(outlasts_many_others(names, &kept));
+	names_keep(names, &kept, false);
+	CHECK(!outlasts_many_others(names, &kept));
+	names_free(names);
+}
+
 CU_TestInfo id_tests[] = {
 	TEST(a_file_is_found_after_renames_that_were_not_seen),
 	TEST(names_below_an_id_follow_the_directory),
 	TEST(a_file_that_left_or_was_hidden_is_stale),
 	TEST(a_later_file_never_has_an_earlier_ones_id),
 	TEST(hard_links_have_one_id_which_outlives_a_name),
+	TEST(a_file_that_is_moved_by_link_and_removal_needs_no_search),
 	TEST(an_id_is_the_same_in_every_export_but_opens_no_door),
 	TEST(ancestry_is_known_without_the_disk),
 	TEST(the_table_of_names_is_bounded_and_survives_a_cycle),
+	TEST(a_kept_name_is_never_crowded_out),
 	CU_TEST_INFO_NULL,
 };
