@@ -1,4 +1,4 @@
-/* Grants: giving rights, breaking them, and the holders' answers. */
+/* Grants: breaking them, and the holders' answers. */
 #include <assert.h>
 
 #include "oplock/internal.h"
@@ -35,13 +35,14 @@ bool oplock_detach_if_idle(struct oplock_grant *grant)
 	return true;
 }
 
-/* Ends any break, and leaves the grant steady with these rights. */
-static void hold(struct oplock_grant *grant, unsigned rights)
+void grant_hold(struct oplock_grant *grant, unsigned rights)
 {
 	struct oplock_file *file = grant->file;
+	int more_handles = !!(rights & CACHE_H) - !!(grant->held & CACHE_H);
 
 	file->holders[grant->kind] += (rights != 0) - (grant->held != 0);
-	file->handle_holders += !!(rights & CACHE_H) - !!(grant->held & CACHE_H);
+	file->handle_holders += more_handles;
+	file->lasting_handle_holders += grant_lasts(grant) ? more_handles : 0;
 	grant->sequence = ++file->env->last_sequence;
 	if (rights & ~grant->held & CACHE_W) {
 		file->writer = grant;
@@ -57,12 +58,27 @@ static void hold(struct oplock_grant *grant, unsigned rights)
 		list_append(&file->steady, &grant->link);
 }
 
-/* The most of `rights` that this kind of holder can have. */
-static unsigned holdable(enum holder_kind kind, unsigned rights)
+void oplock_make_lasting(struct oplock_grant *grant)
+{
+	struct oplock_file *file = grant->file;
+
+	if (grant_lasts(grant))
+		return;
+	assert(grant->kind == HOLDER_NATIVE);
+	grant->kind = HOLDER_LASTING;
+	file->holders[HOLDER_NATIVE] -= grant->held != 0;
+	file->holders[HOLDER_LASTING] += grant->held != 0;
+	file->lasting_handle_holders += !!(grant->held & CACHE_H);
+	if (grant->state == GRANT_STEADY)
+		grant_note_close(grant);
+}
+
+unsigned holdable(enum holder_kind kind, unsigned rights)
 {
 	if (!(rights & CACHE_R))
 		return CACHE_NONE;
-	if (!(rights & CACHE_W) && !holder_rules[kind].by_steps)
+	if (!(rights & CACHE_W) && !holder_rules[kind].by_steps &&
+	    !holder_rules[kind].outlives_opens)
 		return CACHE_R;
 	return rights & CACHE_BATCH;
 }
@@ -85,7 +101,7 @@ static void send_break(struct oplock_grant *grant, unsigned to, const char *caus
 		grant->deadline_ms = env->now_ms + env->break_timeout_ms;
 		list_move_to_end(&grant->file->breaking, &grant->link);
 	} else {
-		hold(grant, to);
+		grant_hold(grant, to);
 	}
 	notice.sequence = grant->sequence;
 	env->notify(grant, &notice, cause);
@@ -128,6 +144,34 @@ void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struc
 		apply_rule(container_of(at, struct oplock_grant, link), op, key);
 }
 
+/* A holder that has nothing open must not cost a sole opener its W. */
+static bool is_in_writers_way(const struct oplock_ticket *ticket, const struct oplock_grant *grant)
+{
+	return ticket->seeks_write && ticket->acts_as == ticket->op && grant_lasts(grant) &&
+	       !key_owns(&ticket->key, grant) && (!grant->data_opens || !grant->target);
+}
+
+static void clear_writers_way(const struct oplock_ticket *ticket, struct list *grants)
+{
+	list_each_safe(at, grants) {
+		struct oplock_grant *grant = container_of(at, struct oplock_grant, link);
+
+		if (is_in_writers_way(ticket, grant))
+			lower(grant, CACHE_NONE, op_rules[ticket->op].name);
+	}
+}
+
+void grants_break_for(const struct oplock_ticket *ticket)
+{
+	struct oplock_file *file = ticket->file;
+
+	if (ticket->seeks_write && file->holders[HOLDER_LASTING]) {
+		clear_writers_way(ticket, &file->breaking);
+		clear_writers_way(ticket, &file->steady);
+	}
+	oplock_break_ahead(file, ticket->op, &ticket->key);
+}
+
 bool grants_hold_up(const struct oplock_ticket *ticket)
 {
 	const struct op_rules *op = &op_rules[ticket->acts_as];
@@ -139,6 +183,8 @@ bool grants_hold_up(const struct oplock_ticket *ticket)
 		/* One that already waits goes on waiting through the follow-up breaks. */
 		unsigned rights = ticket->state == TICKET_OUT ? grant->held : grant->broken_from;
 
+		if (is_in_writers_way(ticket, grant))
+			return true;
 		if (!key_owns(&ticket->key, grant) &&
 		    (rights & op->holder[grant->kind].conflicts) &&
 		    ((rights & op->waits_for) || holder_rules[grant->kind].confirms))
@@ -200,66 +246,6 @@ bool oplock_size_answered(struct oplock_grant *grant)
 	return true;
 }
 
-static unsigned count_others(const struct oplock_grant *grant, enum holder_kind kind)
-{
-	return grant->file->holders[kind] - (grant->kind == kind && grant->held);
-}
-
-/* What the other opens and grants of the file leave room for. */
-static unsigned room_beside_others(const struct oplock_grant *grant)
-{
-	const struct oplock_file *file = grant->file;
-	unsigned room = CACHE_BATCH, others = 0;
-
-	for (int kind = 0; kind < HOLDER_KINDS; kind++)
-		others += count_others(grant, kind);
-	if (file->writer && file->writer != grant)
-		return CACHE_NONE;
-	if (file->is_directory && !holder_rules[grant->kind].on_directories)
-		return CACHE_NONE;
-	if (others || file->data_opens > grant->data_opens || file->is_directory)
-		room &= ~CACHE_W;
-	/* [MS-FSA] 2.1.5.18.2: level 2 oplocks and handle leases do not mix. */
-	if (count_others(grant, HOLDER_OPLOCK))
-		room &= ~CACHE_H;
-	if (grant->kind == HOLDER_OPLOCK && file->handle_holders && !file->writer)
-		return CACHE_NONE;
-	return room;
-}
-
-/* What the changes under way, other than the ticket's own, would not take back. */
-static unsigned room_beside_changes(const struct oplock_grant *grant,
-				    const struct oplock_ticket *ticket, unsigned rights)
-{
-	for (enum oplock_op op = 0; grant->file->changes && op < OP_COUNT; op++) {
-		struct break_rule rule = op_rules[op].holder[grant->kind];
-		unsigned own = ticket->begun && ticket->op == op;
-
-		if (grant->file->changes_by_op[op] > own && (rights & rule.conflicts))
-			rights &= rule.keeps;
-	}
-	return rights;
-}
-
-void oplock_request(struct oplock_grant *grant, const struct oplock_ticket *ticket, unsigned wanted)
-{
-	const struct list *queue = &grant->file->queue;
-	unsigned rights;
-
-	if (grant->state != GRANT_STEADY || !(list_empty(queue) || queue->next == &ticket->link))
-		return;
-	wanted = holdable(grant->kind, wanted);
-	rights = room_beside_changes(grant, ticket, wanted & room_beside_others(grant));
-	rights = holdable(grant->kind, rights);
-	if (grant->file->locks.count && !(rights & CACHE_W)) /* a cached read would ignore them */
-		return;
-	/* Rights that are held change only to a superset, and only if all of it can be had. */
-	if (grant->held && (rights != wanted || (grant->held & ~rights)))
-		return;
-	if (rights != grant->held)
-		hold(grant, rights);
-}
-
 enum status oplock_check_acknowledgement(const struct oplock_grant *grant, uint64_t sequence,
 					 unsigned keep)
 {
@@ -275,7 +261,11 @@ enum status oplock_acknowledge(struct oplock_grant *grant, uint64_t sequence, un
 
 	if (st != ST_OK)
 		return st;
-	hold(grant, keep);
+	if (grant_lasts(grant) && !grant->data_opens) {
+		keep &= ~CACHE_W;
+		target &= ~CACHE_W;
+	}
+	grant_hold(grant, keep);
 	if (target != keep) {
 		bool one_step = holder_rules[grant->kind].by_steps && keep != CACHE_R;
 
@@ -308,16 +298,33 @@ void oplock_revoke(struct oplock_grant *grant, const char *cause)
 
 	if (!grant->held)
 		return;
-	hold(grant, CACHE_NONE);
+	grant_hold(grant, CACHE_NONE);
 	notice.sequence = grant->sequence;
 	grant->file->env->notify(grant, &notice, cause);
 	queue_serve_next(grant->file);
 }
 
-void grant_give_up(struct oplock_grant *grant)
+void oplock_abandon(struct oplock_grant *grant)
 {
-	if (grant->held && (!grant->outlives_opens || grant->state == GRANT_CLOSING))
-		hold(grant, CACHE_NONE);
+	if (!grant->held)
+		return;
+	grant_hold(grant, CACHE_NONE);
+	queue_serve_next(grant->file);
+}
+
+void oplock_release(struct oplock_grant *grant, uint64_t sequence)
+{
+	if (sequence >= (grant->state == GRANT_STEADY ? grant->reported : grant->sequence))
+		oplock_abandon(grant);
+}
+
+void grant_note_close(struct oplock_grant *grant)
+{
+	if (!grant->opens && grant->held && (!grant_lasts(grant) || grant->state == GRANT_CLOSING))
+		grant_hold(grant, CACHE_NONE);
+	if (grant_lasts(grant) && !grant->data_opens && grant->state == GRANT_STEADY &&
+	    (grant->held & CACHE_W))
+		grant_hold(grant, grant->held & ~CACHE_W);
 }
 
 bool oplock_awaits_answers(const struct oplock_file *file)

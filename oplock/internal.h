@@ -1,4 +1,4 @@
-/* Between grant.c, which moves rights, and queue.c, which orders operations. */
+/* Between request.c and grant.c, which move rights, and queue.c, which orders operations. */
 #ifndef OPLOCK_INTERNAL_H
 #define OPLOCK_INTERNAL_H
 
@@ -10,6 +10,20 @@ static inline bool key_owns(const struct oplock_key *key, const struct oplock_gr
 	       key->chosen[1] == grant->key.chosen[1];
 }
 
+static inline bool grant_lasts(const struct oplock_grant *grant)
+{
+	return holder_rules[grant->kind].outlives_opens;
+}
+
+/* Ends any break, and leaves the grant steady with these rights. */
+void grant_hold(struct oplock_grant *grant, unsigned rights);
+
+/* The most of `rights` that this kind of holder can have. */
+unsigned holdable(enum holder_kind kind, unsigned rights);
+
+/* Starts the breaks that the ticket's operation needs. */
+void grants_break_for(const struct oplock_ticket *ticket);
+
 /* Whether a break under way holds up the operation. */
 bool grants_hold_up(const struct oplock_ticket *ticket);
 
@@ -17,8 +31,8 @@ bool grants_hold_up(const struct oplock_ticket *ticket);
 bool grants_owe_size(const struct oplock_ticket *ticket);
 void grants_ask_size(struct oplock_ticket *ticket);
 
-/* The last open under the grant has closed. */
-void grant_give_up(struct oplock_grant *grant);
+/* An open under the grant has closed. */
+void grant_note_close(struct oplock_grant *grant);
 
 /* Wakes the first waiter that can go on. Every event ends with this. */
 void queue_serve_next(struct oplock_file *file);

@@ -17,30 +17,43 @@ static bool is_nowhere(struct byte_range range)
 	return range.offset == 0 && range.length == 0;
 }
 
-static bool any_overlaps(const struct range_lock *tree, struct byte_range range,
-			 uint64_t except_owner)
+static struct range_lock *find_overlap(struct range_lock *tree, struct byte_range range,
+				       uint64_t except_owner)
 {
 	for (; tree && tree->last_below >= range.offset; tree = tree->below[1]) {
+		struct range_lock *found;
+
 		if (tree->owner_below == 0 || tree->owner_below == except_owner)
-			return false;
-		if (any_overlaps(tree->below[0], range, except_owner))
-			return true;
-		if (tree->range.offset > last_byte(range))
-			return false;
+			return NULL;
+		found = find_overlap(tree->below[0], range, except_owner);
+		if (found || tree->range.offset > last_byte(range))
+			return found;
 		if (tree->owner != except_owner && last_byte(tree->range) >= range.offset &&
 		    !is_nowhere(tree->range))
-			return true;
+			return tree;
 	}
-	return false;
+	return NULL;
+}
+
+struct range_lock *locks_find_overlap(const struct lock_table *table, struct byte_range range,
+				      uint64_t except_owner, bool shared_too)
+{
+	struct range_lock *found;
+
+	if (is_nowhere(range))
+		return NULL;
+	found = find_overlap(table->trees[true], range, except_owner);
+	return found || !shared_too ? found
+				    : find_overlap(table->trees[false], range, except_owner);
 }
 
 bool locks_refuse(const struct lock_table *table, const struct range_lock *wanted)
 {
 	if (is_nowhere(wanted->range))
 		return false;
-	return any_overlaps(table->trees[true], wanted->range,
+	return find_overlap(table->trees[true], wanted->range,
 			    wanted->exclusive ? 0 : wanted->owner) ||
-	       (wanted->exclusive && any_overlaps(table->trees[false], wanted->range, 0));
+	       (wanted->exclusive && find_overlap(table->trees[false], wanted->range, 0));
 }
 
 bool locks_bar(const struct lock_table *table, uint64_t owner, struct byte_range range, bool writes)
@@ -49,8 +62,8 @@ bool locks_bar(const struct lock_table *table, uint64_t owner, struct byte_range
 		return false;
 	if (!byte_range_is_valid(range))
 		range.length = UINT64_MAX - range.offset + 1;
-	return any_overlaps(table->trees[true], range, owner) ||
-	       (writes && any_overlaps(table->trees[false], range, 0));
+	return find_overlap(table->trees[true], range, owner) ||
+	       (writes && find_overlap(table->trees[false], range, 0));
 }
 
 static int compare_numbers(uint64_t a, uint64_t b)

@@ -38,6 +38,10 @@ bool locks_refuse(const struct lock_table *table, const struct range_lock *wante
 bool locks_bar(const struct lock_table *table, uint64_t owner, struct byte_range range,
 	       bool writes);
 
+/* An exclusive lock, or failing that with `shared_too` a shared one, that meets the range. */
+struct range_lock *locks_find_overlap(const struct lock_table *table, struct byte_range range,
+				      uint64_t except_owner, bool shared_too);
+
 void locks_add(struct lock_table *table, struct range_lock *lock);
 void locks_remove(struct lock_table *table, struct range_lock *lock);
 

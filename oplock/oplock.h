@@ -7,6 +7,7 @@
 #ifndef OPLOCK_OPLOCK_H
 #define OPLOCK_OPLOCK_H
 
+#include "oplock/advisory.h"
 #include "oplock/locks.h"
 #include "oplock/rules.h"
 #include "oplock/sharemode.h"
@@ -39,7 +40,6 @@ enum grant_state {
 struct oplock_grant {
 	struct oplock_key key; /* in */
 	enum holder_kind kind; /* in */
-	bool outlives_opens;   /* in */
 
 	struct oplock_file *file;
 	enum grant_state state;
@@ -49,8 +49,9 @@ struct oplock_grant {
 	unsigned broken_from; /* what it had before the first of a run of breaks */
 	uint64_t sequence;    /* rises with every change, across all the file's grants */
 	uint64_t writing_since; /* the sequence at which it gained W */
+	uint64_t reported;	/* the sequence at the last oplock_report() */
 	uint64_t deadline_ms;	/* for the answer to a break */
-	unsigned opens, data_opens;
+	unsigned opens, data_opens, opens_denying_reading;
 	struct hash_link by_key;
 	struct list link;
 };
@@ -85,6 +86,7 @@ struct oplock_ticket {
 	uint64_t write_back_sequence; /* in: a sequence at which the writer held W */
 	bool alone;		      /* in: no open and no other change overlaps it */
 	bool in_turn;		      /* in: it passes nobody in the queue */
+	bool seeks_write; /* in: an open that takes all from lasting grants with no data open */
 
 	enum ticket_state state;
 	enum oplock_op acts_as;
@@ -98,12 +100,13 @@ struct oplock_file {
 	bool is_directory;
 	struct share_table shares;
 	unsigned data_opens;
-	struct lock_table locks; /* in */
+	struct lock_table locks;	/* in */
+	struct advisory_table advisory; /* in */
 
 	struct hash grants;
 	struct list steady, breaking; /* the grants that hold any right */
 	struct oplock_grant *writer;
-	unsigned holders[HOLDER_KINDS], handle_holders;
+	unsigned holders[HOLDER_KINDS], handle_holders, lasting_handle_holders;
 
 	struct list queue;
 	struct oplock_ticket *served, *alone;
@@ -148,10 +151,23 @@ bool oplock_detach_if_idle(struct oplock_grant *grant);
 
 /*
  * Raises the grant as far towards `wanted` as is safe, and breaks nobody. Call it just before
- * ending `ticket`, whose change must be complete.
+ * ending `ticket`, whose change must be complete; or with NULL, for no operation. Right after an
+ * OP_ACQUIRE has begun, a steady grant always gets R.
  */
 void oplock_request(struct oplock_grant *grant, const struct oplock_ticket *ticket,
 		    unsigned wanted);
+
+/* Turns a native grant into a lasting one. */
+void oplock_make_lasting(struct oplock_grant *grant);
+
+/* The sequence to tell the holder with its rights. A steady lasting grant gets a new one. */
+uint64_t oplock_report(struct oplock_grant *grant);
+
+/* The holder gives the grant up, unless a report or an unanswered break has a later sequence. */
+void oplock_release(struct oplock_grant *grant, uint64_t sequence);
+
+/* Takes all its rights, and tells nobody: the holder is gone. */
+void oplock_abandon(struct oplock_grant *grant);
 
 /*
  * Acknowledges a break. `sequence` is the notice's, or 0 for whichever is outstanding.

@@ -6,6 +6,7 @@
 void oplock_file_init(struct oplock_file *file, struct oplock_env *env, bool is_directory)
 {
 	*file = (struct oplock_file){ .env = env, .is_directory = is_directory };
+	advisory_init(&file->advisory);
 	list_init(&file->steady);
 	list_init(&file->breaking);
 	list_init(&file->queue);
@@ -44,8 +45,19 @@ static bool is_out_of_turn(const struct oplock_ticket *ticket)
 	return ticket->in_turn && !list_empty(queue) && queue->next != &ticket->link;
 }
 
+/* Those ahead of it may be waiting for the answer of the very holder that asks. */
+static bool has_what_it_acquires(const struct oplock_ticket *ticket)
+{
+	const struct oplock_grant *own =
+		ticket->op == OP_ACQUIRE ? oplock_find(ticket->file, &ticket->key) : NULL;
+
+	return own && own->held;
+}
+
 static bool is_blocked(const struct oplock_ticket *ticket)
 {
+	if (has_what_it_acquires(ticket))
+		return false;
 	return must_give_way(ticket) || is_out_of_turn(ticket) || grants_hold_up(ticket) ||
 	       grants_owe_size(ticket);
 }
@@ -92,7 +104,7 @@ static void start(struct oplock_ticket *ticket)
 	ticket->begun = true;
 	if (ticket->state == TICKET_BLOCKED)
 		ticket->state = TICKET_HOLDING_PLACE;
-	if (ticket->alone)
+	if (ticket->alone && !file->alone)
 		file->alone = ticket;
 	if (op_rules[ticket->op].changes) {
 		file->changes++;
@@ -130,6 +142,19 @@ static bool has_write_grant(const struct oplock_ticket *ticket)
 	       ticket->write_back_sequence >= writer->writing_since;
 }
 
+/* Lasting H stands for opens for reading, of which the holder tells before it gives H up. */
+static enum status check_untold_opens(struct oplock_ticket *ticket)
+{
+	if (!ticket->file->lasting_handle_holders || !share_denies_reading(ticket->mode))
+		return ST_OK;
+	ticket->acts_as = OP_DENY_READING;
+	oplock_break_ahead(ticket->file, ticket->acts_as, &ticket->key);
+	if (grants_hold_up(ticket))
+		return ST_PARKED;
+	ticket->acts_as = ticket->op;
+	return ST_OK;
+}
+
 /*
  * An operation that share modes refuse disturbs only those who cache handles, since they may be
  * the cause. ST_PARKED means that it is refused for now, and that they have been asked.
@@ -138,7 +163,7 @@ static enum status check_share_modes(struct oplock_ticket *ticket)
 {
 	ticket->acts_as = ticket->op;
 	if (!share_conflicts(&ticket->file->shares, ticket->mode))
-		return ST_OK;
+		return check_untold_opens(ticket);
 	ticket->acts_as = op_rules[ticket->op].when_refused;
 	oplock_break_ahead(ticket->file, ticket->acts_as, &ticket->key);
 	return grants_hold_up(ticket) ? ST_PARKED : ST_SHARING_VIOLATION;
@@ -159,7 +184,7 @@ enum status oplock_begin(struct oplock_ticket *const *tickets, size_t count)
 	}
 	for (size_t i = 0; i < count; i++) {
 		if (!refused)
-			oplock_break_ahead(tickets[i]->file, tickets[i]->op, &tickets[i]->key);
+			grants_break_for(tickets[i]);
 		grants_ask_size(tickets[i]);
 		blocked |= is_blocked(tickets[i]);
 	}
@@ -179,7 +204,7 @@ static enum status begin_without_waiting(struct oplock_ticket *ticket, bool *bre
 
 	if (st != ST_OK)
 		return st == ST_PARKED ? ST_BATCH_BREAK_UNDERWAY : st;
-	oplock_break_ahead(ticket->file, ticket->op, &ticket->key);
+	grants_break_for(ticket);
 	*break_in_progress = grants_hold_up(ticket);
 	if (!*break_in_progress)
 		start(ticket);
@@ -217,6 +242,7 @@ enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 	if (open->grant) {
 		open->grant->opens++;
 		open->grant->data_opens += for_data;
+		open->grant->opens_denying_reading += share_denies_reading(open->mode);
 	}
 	return ST_OK;
 }
@@ -229,11 +255,15 @@ bool oplock_close(struct oplock_file *file, struct oplock_open *open)
 	file->data_opens -= for_data;
 	if (open->grant) {
 		open->grant->data_opens -= for_data;
-		if (--open->grant->opens == 0)
-			grant_give_up(open->grant);
+		open->grant->opens_denying_reading -= share_denies_reading(open->mode);
+		open->grant->opens--;
+		grant_note_close(open->grant);
 	}
 	open->name->delete_pending |= open->delete_on_close;
 	open->name->opens--;
+	if (open->delete_on_close && open->name->opens && file->lasting_handle_holders)
+		oplock_break_ahead(file, OP_DENY_READING,
+				   open->grant ? &open->grant->key : &(struct oplock_key){ 0 });
 	queue_serve_next(file);
 	return open->name->opens == 0 && open->name->delete_pending;
 }

@@ -18,12 +18,15 @@ enum oplock_op {
 	OP_RENAME_PARENT,  /* of a directory above the file */
 	OP_SET_ATTRIBUTES, /* mode, times, xattrs, link count */
 	OP_CHANGE_ENTRIES,
+	OP_CHANGE_LISTING, /* of an entry's size, times or attributes, for its directory */
 	OP_STAT,
+	OP_ACQUIRE, /* waits until R can be granted; its ticket is `alone` and `in_turn` */
 	OP_AWAIT_BREAKS,
 	/* What an operation becomes while share modes refuse it. Callers do not use these. */
 	OP_REFUSED_OPEN,
 	OP_REFUSED_OVERWRITE,
 	OP_REFUSED_RENAME,
+	OP_DENY_READING, /* they may, once a lasting holder has told of its opens */
 	OP_COUNT,
 };
 
@@ -47,12 +50,13 @@ struct holder_rules {
 	bool own_write_breaks; /* loses R alone to a write or a lock under its own key */
 	bool reports_size;     /* is asked for the size of what it keeps under W */
 	bool on_directories;
+	bool outlives_opens; /* and may hold RH, beside anybody's R */
 };
 
 extern const struct op_rules op_rules[OP_COUNT];
 extern const struct holder_rules holder_rules[HOLDER_KINDS];
 
-/* "none", "level2", "level1", "batch", or "read-handle", which only a lease can be. */
+/* "none", "level2", "level1", "batch", or "read-handle": R and H. */
 const char *rights_name(unsigned rights);
 
 #endif

@@ -19,6 +19,16 @@ bool share_conflicts(const struct share_table *table, struct share_mode mode)
 	return false;
 }
 
+bool share_denies_reading(struct share_mode mode)
+{
+	return denies(mode, __builtin_ctz(ACCESS_READ));
+}
+
+unsigned share_count_denying_reading(const struct share_table *table)
+{
+	return table->denying[__builtin_ctz(ACCESS_READ)];
+}
+
 void share_add(struct share_table *table, struct share_mode mode)
 {
 	for (int bit = 0; bit < ACCESS_BITS; bit++) {

@@ -30,10 +30,26 @@ struct byte_range {
 	uint64_t offset, length;
 };
 
+enum advisory_kind {
+	ADVISORY_NONE,
+	ADVISORY_SHARED,
+	ADVISORY_EXCLUSIVE
+};
+
+/* A lock under POSIX rules, or with `whole_file` under those of flock(2). */
+struct advisory_lock {
+	uint64_t client, owner; /* together, whose it is */
+	enum advisory_kind kind;
+	struct byte_range range; /* a length of 0 reaches past any end */
+	bool whole_file;	 /* it meets only its like, and has no range */
+	uint32_t pid;		 /* only for showing */
+};
+
 enum holder_kind {
-	HOLDER_OPLOCK, /* Windows NT's rules: one handle; falls to level 2 or to none */
-	HOLDER_LEASE,  /* SMB 2.1's: any handles under one key; loses one right at a time */
-	HOLDER_NATIVE, /* as an oplock, but R covers attributes and every break is confirmed */
+	HOLDER_OPLOCK,	/* Windows NT's rules: one handle; falls to level 2 or to none */
+	HOLDER_LEASE,	/* SMB 2.1's: any handles under one key; loses one right at a time */
+	HOLDER_NATIVE,	/* as an oplock, but R covers attributes and every break is confirmed */
+	HOLDER_LASTING, /* a native grant that needs no open; its H stands for opens for reading */
 	HOLDER_KINDS,
 };
 

@@ -14,9 +14,11 @@ tests_unit_libharness_la_LIBADD = util/libutil.la $(CUNIT_LIBS)
 AM_CPPFLAGS += $(CUNIT_CFLAGS)
 
 tests_bin_unit_oplock_SOURCES = \
+	tests/unit/oplock/advisory.c \
 	tests/unit/oplock/breaks.c \
 	tests/unit/oplock/grants.c \
 	tests/unit/oplock/interleavings.c \
+	tests/unit/oplock/lasting.c \
 	tests/unit/oplock/locks.c \
 	tests/unit/oplock/main.c \
 	tests/unit/oplock/sharing.c \

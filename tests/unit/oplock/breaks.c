@@ -116,11 +116,10 @@ static void rename_and_delete_wait_for_a_cached_handle_to_close(void)
 
 static void close_pending_keeps_waiters_until_the_close(void)
 {
-	a->grant.outlives_opens = true;
-	open_holding(a, HOLDER_NATIVE, RWH);
+	open_holding(a, HOLDER_LASTING, RWH);
 	CHECK_STATUS(open_asking(b, RWH), ST_PARKED);
 	CHECK_OK(oplock_acknowledge_closing(&a->grant, a->notice.sequence));
-	CHECK_TEXT(heard(), "A RWH>R");
+	CHECK_TEXT(heard(), "A RWH>RH");
 	close_file(a);
 	CHECK_TEXT(heard(), "wake B");
 	open_holding(b, HOLDER_OPLOCK, RWH);
@@ -128,12 +127,11 @@ static void close_pending_keeps_waiters_until_the_close(void)
 
 static void close_pending_after_the_close_waits_for_nothing(void)
 {
-	a->grant.outlives_opens = true;
-	open_holding(a, HOLDER_NATIVE, RWH);
+	open_holding(a, HOLDER_LASTING, RWH);
 	CHECK_STATUS(open_asking(b, 0), ST_PARKED);
 	close_file(a);
 	CHECK_OK(oplock_acknowledge_closing(&a->grant, a->notice.sequence));
-	CHECK_TEXT(heard(), "A RWH>R, wake B");
+	CHECK_TEXT(heard(), "A RWH>RH, wake B");
 }
 
 static void complete_if_oplocked_opens_at_once_and_its_io_waits(void)

@@ -8,6 +8,7 @@ static void a_sole_opener_gets_what_its_kind_can_hold(void)
 		[HOLDER_OPLOCK] = { 0, R, 0, R, 0, RW, 0, RWH },
 		[HOLDER_LEASE] = { 0, R, 0, RH, 0, RW, 0, RWH },
 		[HOLDER_NATIVE] = { 0, R, 0, R, 0, RW, 0, RWH },
+		[HOLDER_LASTING] = { 0, R, 0, RH, 0, RW, 0, RWH },
 	};
 
 	for (enum holder_kind kind = 0; kind < HOLDER_KINDS; kind++) {
@@ -27,9 +28,9 @@ static void a_second_opener_gets_what_is_left(void)
 		enum holder_kind first;
 		unsigned holds, second_gets[HOLDER_KINDS];
 	} rows[] = {
-		{ HOLDER_OPLOCK, 0, { R, RH, R } }, { HOLDER_OPLOCK, R, { R, R, R } },
-		{ HOLDER_LEASE, R, { R, RH, R } },  { HOLDER_LEASE, RH, { 0, RH, R } },
-		{ HOLDER_NATIVE, R, { R, RH, R } },
+		{ HOLDER_OPLOCK, 0, { R, RH, R, RH } }, { HOLDER_OPLOCK, R, { R, R, R, RH } },
+		{ HOLDER_LEASE, R, { R, RH, R, RH } },	{ HOLDER_LEASE, RH, { 0, RH, R, RH } },
+		{ HOLDER_NATIVE, R, { R, RH, R, RH } }, { HOLDER_LASTING, RH, { R, RH, R, RH } },
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(rows); i++) {
@@ -133,8 +134,7 @@ static void directories_are_cached_for_reading_only(void)
 
 static void a_grant_can_outlive_its_opens(void)
 {
-	a->grant.outlives_opens = true;
-	open_holding(a, HOLDER_NATIVE, R);
+	open_holding(a, HOLDER_LASTING, R);
 	close_file(a);
 	CHECK(!oplock_detach_if_idle(&a->grant));
 	CHECK_OK(open_asking(b, RWH));

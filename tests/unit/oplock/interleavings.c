@@ -17,15 +17,19 @@ static void try_operation(struct actor *actor)
 	enum oplock_op op = actor->ticket.op;
 	enum status st = is_opening(actor) ? begin_open(actor, op, NULL) : begin(actor, op);
 
-	if (st != ST_OK && st != ST_PARKED)
+	if (st == ST_OK && op == OP_ACQUIRE && actor->grant.kind == HOLDER_LASTING) {
+		oplock_request(&actor->grant, &actor->ticket, RH);
+		CHECK(actor->grant.held & R);
+	}
+	if (st == ST_OK ? op == OP_ACQUIRE : st != ST_PARKED)
 		end(actor);
 }
 
 static void choose_operation(struct actor *actor)
 {
 	static const enum oplock_op ops[] = {
-		OP_READ,   OP_WRITE, OP_WRITE_BACK,	OP_RENAME,
-		OP_UNLINK, OP_STAT,  OP_SET_ATTRIBUTES, OP_AWAIT_BREAKS,
+		OP_READ, OP_WRITE,	    OP_WRITE_BACK,   OP_RENAME,	 OP_UNLINK,
+		OP_STAT, OP_SET_ATTRIBUTES, OP_AWAIT_BREAKS, OP_ACQUIRE,
 	};
 
 	actor->ticket.op = ops[random_below(ARRAY_SIZE(ops))];
@@ -33,7 +37,10 @@ static void choose_operation(struct actor *actor)
 		actor->ticket.op = random_below(4) ? OP_OPEN_DATA : OP_OVERWRITE;
 		actor->open.mode.share = random_below(4) ? ACCESS_ALL : 0;
 	}
-	actor->ticket.alone = op_rules[actor->ticket.op].changes && random_below(4) == 0;
+	actor->ticket.in_turn = actor->ticket.op == OP_ACQUIRE;
+	actor->ticket.alone = actor->ticket.in_turn ||
+			      (op_rules[actor->ticket.op].changes && random_below(4) == 0);
+	actor->ticket.seeks_write = is_opening(actor) && random_below(2);
 	actor->ticket.write_back_sequence = actor->grant.sequence;
 }
 
@@ -77,6 +84,8 @@ static void take_step(struct actor *actor)
 		pass_ms(BREAK_TIMEOUT_MS / 2);
 	} else if (dice == 1) {
 		end(actor);
+	} else if (dice == 2 && actor->grant.kind == HOLDER_LASTING) {
+		oplock_release(&actor->grant, oplock_report(&actor->grant));
 	} else if (dice < 7) {
 		answer(actor);
 	} else if (!idle) {
@@ -99,11 +108,14 @@ static bool is_safe(const struct actor *holder, const struct actor *other)
 
 	if ((grant->held & CACHE_W) && (other->grant.held || other->grant.opens))
 		return false;
+	if (grant->kind == HOLDER_LASTING && (grant->held & CACHE_H) &&
+	    other->grant.opens_denying_reading)
+		return false;
 	if (!other->ticket.begun)
 		return true;
 	if (other->ticket.alone && holder->ticket.begun && op_rules[holder->ticket.op].changes)
 		return false;
-	if (changes && grant->kind == HOLDER_NATIVE)
+	if (changes && holder_rules[grant->kind].confirms)
 		return !grant->held;
 	if (writes)
 		return !(grant->held & CACHE_W) && !grant->target;
@@ -142,7 +154,6 @@ static void caches_stay_safe_and_every_waiter_finishes(void)
 		world_reset();
 		for (int i = 0; i < PLAYERS; i++) {
 			world.actors[i].grant.kind = random_below(HOLDER_KINDS);
-			world.actors[i].grant.outlives_opens = random_below(2);
 			oplock_attach(&world.file, &world.actors[i].grant);
 		}
 		for (int step = 0; step < STEPS; step++) {

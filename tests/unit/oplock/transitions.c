@@ -4,7 +4,7 @@
  * A state is the rights held; then, during a break, what the notice offers or "close" for close
  * pending; then what a deeper break will leave. R is level 2, RW level 1, RWH batch and 0 none.
  * An outcome is the event's result and the next state, marked with what the holder was sent:
- * ! a break, ? a question about the size, x a revocation.
+ * ! a break, ? a question about the size, x a revocation. An idle holder has closed the file.
  */
 #include <stdio.h>
 #include <string.h>
@@ -12,32 +12,36 @@
 #include "tests/unit/oplock/world.h"
 
 enum {
-	ANY = (1 << HOLDER_KINDS) - 1,
 	LEASE = 1 << HOLDER_LEASE,
 	NATIVE = 1 << HOLDER_NATIVE,
+	LASTING = 1 << HOLDER_LASTING,
+	ANY = 1 << HOLDER_OPLOCK | LEASE | NATIVE, /* whose grant ends with its opens */
 };
 
 static const struct state {
 	const char *name;
 	unsigned kinds, held, offered, target;
-	bool closing;
+	bool closing, idle;
 } states[] = {
-	{ "0", ANY, 0, 0, 0, false },
-	{ "R", ANY, R, R, R, false },
-	{ "RW", ANY, RW, RW, RW, false },
-	{ "RWH", ANY, RWH, RWH, RWH, false },
-	{ "RW>R", ANY, RW, R, R, false },
-	{ "RW>0", ANY, RW, 0, 0, false },
-	{ "RW>R>0", ANY, RW, R, 0, false },
-	{ "RWH>R", ANY, RWH, R, R, false },
-	{ "RWH>0", ANY, RWH, 0, 0, false },
-	{ "RWH>R>0", ANY, RWH, R, 0, false },
-	{ "RWH>close", ANY, RWH, R, R, true },
-	{ "R>0", NATIVE, R, 0, 0, false },
-	{ "RH", LEASE, RH, RH, RH, false },
-	{ "RH>R", LEASE, RH, R, R, false },
-	{ "RWH>RH", LEASE, RWH, RH, RH, false },
-	{ "RWH>RW", LEASE, RWH, RW, RW, false },
+	{ "0", ANY | LASTING, 0, 0, 0, false, false },
+	{ "R", ANY | LASTING, R, R, R, false, false },
+	{ "RW", ANY | LASTING, RW, RW, RW, false, false },
+	{ "RWH", ANY | LASTING, RWH, RWH, RWH, false, false },
+	{ "RW>R", ANY, RW, R, R, false, false },
+	{ "RW>0", ANY, RW, 0, 0, false, false },
+	{ "RW>R>0", ANY, RW, R, 0, false, false },
+	{ "RWH>R", ANY, RWH, R, R, false, false },
+	{ "RWH>0", ANY | LASTING, RWH, 0, 0, false, false },
+	{ "RWH>R>0", ANY, RWH, R, 0, false, false },
+	{ "RWH>close", ANY, RWH, R, R, true, false },
+	{ "R>0", NATIVE | LASTING, R, 0, 0, false, false },
+	{ "RH", LEASE | LASTING, RH, RH, RH, false, false },
+	{ "RH>R", LEASE | LASTING, RH, R, R, false, false },
+	{ "RWH>RH", LEASE | LASTING, RWH, RH, RH, false, false },
+	{ "RWH>RW", LEASE, RWH, RW, RW, false, false },
+	{ "R", LASTING, R, R, R, false, true },
+	{ "RH", LASTING, RH, RH, RH, false, true },
+	{ "RH>R", LASTING, RH, R, R, false, true },
 };
 
 struct event {
@@ -59,6 +63,18 @@ static enum status against_share_mode(const struct event *event)
 {
 	b->open.mode.share = 0;
 	return run(b, event->op);
+}
+
+static enum status by_would_be_writer(const struct event *event)
+{
+	b->ticket.seeks_write = true;
+	return run(b, OP_OPEN_DATA);
+}
+
+static enum status by_waiting_reader(const struct event *event)
+{
+	b->ticket.alone = b->ticket.in_turn = true;
+	return run(b, OP_ACQUIRE);
 }
 
 static enum status by_holder(const struct event *event)
@@ -83,7 +99,14 @@ static enum status holder_will_close(const struct event *event)
 
 static enum status holder_closes(const struct event *event)
 {
-	close_file(a);
+	if (a->grant.opens)
+		close_file(a);
+	return ST_OK;
+}
+
+static enum status holder_releases(const struct event *event)
+{
+	oplock_release(&a->grant, a->ticket.write_back_sequence);
 	return ST_OK;
 }
 
@@ -105,9 +128,13 @@ static const struct event events[] = {
 	{ "overwrite", by_another, .op = OP_OVERWRITE },
 	{ "read", by_another, .op = OP_READ },
 	{ "write", by_another, .op = OP_WRITE },
-	{ "lock", by_another, .op = OP_LOCK, .like = { "write", "write", "write" } },
-	{ "own-lock", by_holder, .op = OP_LOCK, .like = { "own-write", "own-write", "own-write" } },
-	{ "security", by_another, .op = OP_OPEN_SECURITY, .like = { "open", "peek", "peek" } },
+	{ "lock", by_another, .op = OP_LOCK, .like = { "write", "write", "write", "write" } },
+	{ "own-lock", by_holder, .op = OP_LOCK,
+	  .like = { "own-write", "own-write", "own-write", "own-write" } },
+	{ "security", by_another, .op = OP_OPEN_SECURITY,
+	  .like = { "open", "peek", "peek", "peek" } },
+	{ "seek-write", by_would_be_writer, .like = { "open", "open", "open" } },
+	{ "acquire", by_waiting_reader, .like = { "read", "read", "read", "read" } },
 	{ "rename", by_another, .op = OP_RENAME },
 	{ "delete", by_another, .op = OP_UNLINK },
 	{ "move-parent", by_another, .op = OP_RENAME_PARENT },
@@ -125,6 +152,7 @@ static const struct event events[] = {
 	{ "close", holder_closes, .keep = 0 },
 	{ "timeout", time_runs_out, .keep = 0 },
 	{ "recall", recalled, .keep = 0 },
+	{ "release", holder_releases, .keep = 0 },
 };
 
 #define SAME NULL /* as in the first column */
@@ -299,6 +327,132 @@ static const struct row {
 	{ "RWH>RW",    "timeout",                                         { "ok x0" } },
 	{ "RWH>RW",    "recall",                                          { "ok RWH>RW>0" } },
 };
+
+static const struct row lasting_rows[] = {
+	{ "0",      "peek open seek-write overwrite read write rename delete",{ "ok 0" } },
+	{ "0",      "move-parent chmod stat await own-write",                { "ok 0" } },
+	{ "0",      "close timeout recall release",                          { "ok 0" } },
+	{ "0",      "clash clash-overwrite",                                 { "sharing-violation 0" } },
+	{ "0",      "write-back",                                            { "revoked 0" } },
+	{ "0",      "upgrade",                                               { "ok RWH" } },
+	{ "0",      "ack-R ack-0 ack-close",                                 { "no-break 0" } },
+
+	{ "R",      "peek open seek-write read move-parent stat await",      { "ok R" } },
+	{ "R",      "own-write close timeout",                               { "ok R" } },
+	{ "R",      "overwrite write rename delete chmod",                   { "parked !R>0" } },
+	{ "R",      "clash clash-overwrite",                                 { "sharing-violation R" } },
+	{ "R",      "write-back",                                            { "revoked R" } },
+	{ "R",      "upgrade",                                               { "ok RWH" } },
+	{ "R",      "ack-R ack-0 ack-close",                                 { "no-break R" } },
+	{ "R",      "recall",                                                { "ok !R>0" } },
+	{ "R",      "release",                                               { "ok 0" } },
+
+	{ "RH",     "peek open seek-write read move-parent stat await",      { "ok RH" } },
+	{ "RH",     "own-write close timeout",                               { "ok RH" } },
+	{ "RH",     "overwrite write rename delete chmod clash-overwrite",   { "parked !RH>0" } },
+	{ "RH",     "clash",                                                 { "parked !RH>R" } },
+	{ "RH",     "write-back",                                            { "revoked RH" } },
+	{ "RH",     "upgrade",                                               { "ok RWH" } },
+	{ "RH",     "ack-R ack-0 ack-close",                                 { "no-break RH" } },
+	{ "RH",     "recall",                                                { "ok !RH>0" } },
+	{ "RH",     "release",                                               { "ok 0" } },
+
+	{ "RW",     "peek move-parent await own-write write-back timeout",   { "ok RW" } },
+	{ "RW",     "open seek-write read",                                  { "parked !RW>R" } },
+	{ "RW",     "overwrite write rename delete chmod",                   { "parked !RW>0" } },
+	{ "RW",     "stat",                                                  { "parked ?RW" } },
+	{ "RW",     "clash clash-overwrite",                                 { "sharing-violation RW" } },
+	{ "RW",     "upgrade",                                               { "ok RWH" } },
+	{ "RW",     "ack-R ack-0 ack-close",                                 { "no-break RW" } },
+	{ "RW",     "close",                                                 { "ok R" } },
+	{ "RW",     "recall",                                                { "ok !RW>0" } },
+	{ "RW",     "release",                                               { "ok 0" } },
+
+	{ "RWH",    "peek move-parent await",                                { "ok RWH" } },
+	{ "RWH",    "own-write write-back upgrade timeout",                  { "ok RWH" } },
+	{ "RWH",    "open seek-write read",                                  { "parked !RWH>RH" } },
+	{ "RWH",    "overwrite write rename delete chmod clash-overwrite",   { "parked !RWH>0" } },
+	{ "RWH",    "clash",                                                 { "parked !RWH>R" } },
+	{ "RWH",    "stat",                                                  { "parked ?RWH" } },
+	{ "RWH",    "ack-R ack-0 ack-close",                                 { "no-break RWH" } },
+	{ "RWH",    "close",                                                 { "ok RH" } },
+	{ "RWH",    "recall",                                                { "ok !RWH>0" } },
+	{ "RWH",    "release",                                               { "ok 0" } },
+
+	{ "R>0",    "peek open read move-parent stat",                       { "ok R>0" } },
+	{ "R>0",    "own-write upgrade close recall release",                { "ok R>0" } },
+	{ "R>0",    "seek-write overwrite write rename delete chmod await",  { "parked R>0" } },
+	{ "R>0",    "clash clash-overwrite",                                 { "sharing-violation R>0" } },
+	{ "R>0",    "write-back",                                            { "revoked R>0" } },
+	{ "R>0",    "ack-R",                                                 { "invalid R>0" } },
+	{ "R>0",    "ack-0 ack-close",                                       { "ok 0" } },
+	{ "R>0",    "timeout",                                               { "ok x0" } },
+
+	{ "RH>R",   "peek open seek-write read move-parent stat",            { "ok RH>R" } },
+	{ "RH>R",   "own-write upgrade close release",                       { "ok RH>R" } },
+	{ "RH>R",   "overwrite write rename delete chmod clash-overwrite",   { "parked RH>R>0" } },
+	{ "RH>R",   "clash await",                                           { "parked RH>R" } },
+	{ "RH>R",   "write-back",                                            { "revoked RH>R" } },
+	{ "RH>R",   "ack-R",                                                 { "ok R" } },
+	{ "RH>R",   "ack-0",                                                 { "ok 0" } },
+	{ "RH>R",   "ack-close",                                             { "ok RH>close" } },
+	{ "RH>R",   "timeout",                                               { "ok x0" } },
+	{ "RH>R",   "recall",                                                { "ok RH>R>0" } },
+
+	{ "RWH>RH", "peek move-parent",                                      { "ok RWH>RH" } },
+	{ "RWH>RH", "own-write write-back upgrade close release",            { "ok RWH>RH" } },
+	{ "RWH>RH", "open seek-write read await",                            { "parked RWH>RH" } },
+	{ "RWH>RH", "overwrite write rename delete chmod clash-overwrite",   { "parked RWH>RH>0" } },
+	{ "RWH>RH", "clash",                                                 { "parked RWH>RH>R" } },
+	{ "RWH>RH", "stat",                                                  { "parked ?RWH>RH" } },
+	{ "RWH>RH", "ack-R",                                                 { "ok R" } },
+	{ "RWH>RH", "ack-0",                                                 { "ok 0" } },
+	{ "RWH>RH", "ack-close",                                             { "ok RWH>close" } },
+	{ "RWH>RH", "timeout",                                               { "ok x0" } },
+	{ "RWH>RH", "recall",                                                { "ok RWH>RH>0" } },
+
+	{ "RWH>0",  "peek move-parent recall",                               { "ok RWH>0" } },
+	{ "RWH>0",  "own-write write-back upgrade close release",            { "ok RWH>0" } },
+	{ "RWH>0",  "open seek-write read await overwrite write",            { "parked RWH>0" } },
+	{ "RWH>0",  "rename delete chmod clash clash-overwrite",             { "parked RWH>0" } },
+	{ "RWH>0",  "stat",                                                  { "parked ?RWH>0" } },
+	{ "RWH>0",  "ack-R",                                                 { "invalid RWH>0" } },
+	{ "RWH>0",  "ack-0",                                                 { "ok 0" } },
+	{ "RWH>0",  "ack-close",                                             { "ok RWH>close" } },
+	{ "RWH>0",  "timeout",                                               { "ok x0" } },
+};
+
+static const struct row idle_rows[] = {
+	{ "R",      "peek open read move-parent stat await clash",           { "ok R" } },
+	{ "R",      "own-write close timeout",                               { "ok R" } },
+	{ "R",      "seek-write overwrite write clash-overwrite",            { "parked !R>0" } },
+	{ "R",      "rename delete chmod",                                   { "parked !R>0" } },
+	{ "R",      "write-back",                                            { "revoked R" } },
+	{ "R",      "upgrade",                                               { "ok RWH" } },
+	{ "R",      "ack-R ack-0 ack-close",                                 { "no-break R" } },
+	{ "R",      "recall",                                                { "ok !R>0" } },
+	{ "R",      "release",                                               { "ok 0" } },
+
+	{ "RH",     "peek open read move-parent stat await",                 { "ok RH" } },
+	{ "RH",     "own-write close timeout",                               { "ok RH" } },
+	{ "RH",     "seek-write overwrite write rename delete chmod",        { "parked !RH>0" } },
+	{ "RH",     "clash clash-overwrite",                                 { "parked !RH>R" } },
+	{ "RH",     "write-back",                                            { "revoked RH" } },
+	{ "RH",     "upgrade",                                               { "ok RWH" } },
+	{ "RH",     "ack-R ack-0 ack-close",                                 { "no-break RH" } },
+	{ "RH",     "recall",                                                { "ok !RH>0" } },
+	{ "RH",     "release",                                               { "ok 0" } },
+
+	{ "RH>R",   "peek open read move-parent stat",                       { "ok RH>R" } },
+	{ "RH>R",   "own-write upgrade close release",                       { "ok RH>R" } },
+	{ "RH>R",   "seek-write overwrite write rename delete chmod",        { "parked RH>R>0" } },
+	{ "RH>R",   "clash clash-overwrite await",                           { "parked RH>R" } },
+	{ "RH>R",   "write-back",                                            { "revoked RH>R" } },
+	{ "RH>R",   "ack-R",                                                 { "ok R" } },
+	{ "RH>R",   "ack-0 ack-close",                                       { "ok 0" } },
+	{ "RH>R",   "timeout",                                               { "ok x0" } },
+	{ "RH>R",   "recall",                                                { "ok RH>R>0" } },
+};
 /* clang-format on */
 
 static bool has_word(const char *words, const char *word)
@@ -316,12 +470,17 @@ static const char *expected(const struct state *state, const struct event *event
 			    enum holder_kind kind)
 {
 	const char *name = event->like[kind] ? event->like[kind] : event->name;
-	const struct row *found = NULL;
+	const struct row *found = NULL, *table = rows;
+	size_t count = ARRAY_SIZE(rows);
 
-	for (size_t i = 0; i < ARRAY_SIZE(rows); i++) {
-		if (strcmp(rows[i].state, state->name) == 0 && has_word(rows[i].events, name)) {
+	if (kind == HOLDER_LASTING) {
+		table = state->idle ? idle_rows : lasting_rows;
+		count = state->idle ? ARRAY_SIZE(idle_rows) : ARRAY_SIZE(lasting_rows);
+	}
+	for (size_t i = 0; i < count; i++) {
+		if (strcmp(table[i].state, state->name) == 0 && has_word(table[i].events, name)) {
 			CHECK(!found);
-			found = &rows[i];
+			found = &table[i];
 		}
 	}
 	REQUIRE(found);
@@ -346,7 +505,9 @@ static void reach(const struct state *state, enum holder_kind kind)
 {
 	world_reset();
 	open_holding(a, kind, state->held);
-	a->ticket.write_back_sequence = a->grant.sequence;
+	a->ticket.write_back_sequence = oplock_report(&a->grant);
+	if (state->idle)
+		close_file(a);
 	oplock_recall(&a->grant, state->offered, "test");
 	oplock_recall(&a->grant, state->target, "test");
 	if (state->closing)
@@ -372,8 +533,7 @@ static const char *check_notice(void)
 	return marks[a->notice.kind];
 }
 
-/* A holder that does as it is asked lets the waiter finish at its next try. */
-static void check_release(const struct event *event)
+static void answer_until_woken(void)
 {
 	for (int answers = 0; answers < 3 && !b->woken; answers++) {
 		if (oplock_size_answered(&a->grant))
@@ -384,6 +544,17 @@ static void check_release(const struct event *event)
 			CHECK_OK(oplock_acknowledge(&a->grant, 0, a->grant.offered));
 	}
 	CHECK(b->woken);
+}
+
+/* A holder that does as it is asked lets the waiter finish at its next try. */
+static void check_release(const struct state *state, const struct event *event)
+{
+	answer_until_woken();
+	/* Only once it is known that no open is in the way does an overwrite take R. */
+	if (state->idle && a->grant.held && event->op == OP_OVERWRITE) {
+		CHECK_STATUS(event->happen(event), ST_PARKED);
+		answer_until_woken();
+	}
 	CHECK_STATUS(event->happen(event), event->happen == against_share_mode && a->grant.opens
 						   ? ST_SHARING_VIOLATION
 						   : ST_OK);
@@ -397,16 +568,17 @@ static void check_all_pairs(enum holder_kind kind)
 		char outcome[64];
 		enum status st;
 
-		if (!(state->kinds & 1u << kind))
+		if (!(state->kinds & 1u << kind) ||
+		    (event->happen == holder_releases && kind != HOLDER_LASTING))
 			continue;
-		in_case("%s in %s", event->name, state->name);
+		in_case("%s in %s%s", event->name, state->idle ? "idle " : "", state->name);
 		reach(state, kind);
 		st = event->happen(event);
 		snprintf(outcome, sizeof(outcome), "%s %s%s", status_name(st), check_notice(),
 			 holder_state());
 		CHECK_TEXT(outcome, expected(state, event, kind));
 		if (st == ST_PARKED)
-			check_release(event);
+			check_release(state, event);
 	}
 }
 
@@ -425,9 +597,12 @@ static void of_a_native_grant(void)
 	check_all_pairs(HOLDER_NATIVE);
 }
 
+static void of_a_lasting_grant(void)
+{
+	check_all_pairs(HOLDER_LASTING);
+}
+
 CU_TestInfo transition_tests[] = {
-	TEST(of_an_oplock),
-	TEST(of_a_lease),
-	TEST(of_a_native_grant),
-	CU_TEST_INFO_NULL,
+	TEST(of_an_oplock),	  TEST(of_a_lease),  TEST(of_a_native_grant),
+	TEST(of_a_lasting_grant), CU_TEST_INFO_NULL,
 };
