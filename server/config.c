@@ -54,6 +54,7 @@ static const struct key keys[] = {
 	{ "workers",          SERVER(workers),          COUNT,     1, 1024 },
 	{ "connections",      SERVER(connections),      COUNT,     1, 1 << 20 },
 	{ "opens-per-client", SERVER(opens_per_client), COUNT,     1, 1 << 24 },
+	{ "grants-per-client", SERVER(grants_per_client), COUNT,   0, 1 << 24 },
 	{ "descriptors",      SERVER(descriptors),      COUNT,     8, 1 << 24 },
 	{ "verbose",          SERVER(verbose),          SWITCH,    0, 0 },
 	{ "smb-require-signing",    SERVER(smb_require_signing),    SWITCH, 0, 0 },
@@ -81,6 +82,7 @@ void config_init(struct config *config)
 		.session_lease_ms = 10000,
 		.login_timeout_ms = 10000,
 		.opens_per_client = 16384,
+		.grants_per_client = 262144,
 	};
 }
 

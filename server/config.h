@@ -29,6 +29,7 @@ struct config {
 	int port, smb_port, nfs_port;
 	uint64_t break_timeout_ms, session_lease_ms, login_timeout_ms;
 	uint64_t loops, workers, connections, opens_per_client, descriptors; /* 0 until chosen */
+	uint64_t grants_per_client;
 	bool verbose, smb_require_signing, smb_require_encryption;
 
 	struct share_config *shares;

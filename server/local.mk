@@ -21,6 +21,8 @@ server_libserver_la_SOURCES = \
 	server/config_file.c \
 	server/events.c \
 	server/events.h \
+	server/files/acquire.c \
+	server/files/advisory.c \
 	server/files/attributes.c \
 	server/files/breaks.c \
 	server/files/call.c \
@@ -34,6 +36,7 @@ server_libserver_la_SOURCES = \
 	server/files/inspect.h \
 	server/files/internal.h \
 	server/files/intervene.c \
+	server/files/lasting.c \
 	server/files/listing.c \
 	server/files/locks.c \
 	server/files/node.c \
@@ -55,6 +58,10 @@ server_libserver_la_SOURCES = \
 	server/native/request.c \
 	server/native/session.c \
 	server/native/steps.c \
+	server/native/steps.h \
+	server/native/steps_data.c \
+	server/native/steps_names.c \
+	server/native/steps_opens.c \
 	server/options.c \
 	server/options.h \
 	server/password.c \

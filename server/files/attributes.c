@@ -4,15 +4,20 @@
 #include "server/files/internal.h"
 
 /* Copied before the file is asked: if the holder writes back meanwhile, either has the size. */
-static struct held_size writers_answer(const struct claim *claim)
+struct held_size writers_answer(const struct claim *claim)
 {
-	struct held_size held = { 0 };
-
-	shard_lock(claim->node->shard);
 	if (node_size_may_lag(claim->node, &claim->ticket.key) && claim->ticket.answer_needed)
-		held = claim->node->held;
-	shard_unlock(claim->node->shard);
-	return held;
+		return claim->node->held;
+	return (struct held_size){ 0 };
+}
+
+void show_unwritten(struct file_attr *attr, const struct held_size *held)
+{
+	if (!held->has_unwritten)
+		return;
+	attr->size = MAX(attr->size, held->size);
+	attr->modified = held->modified;
+	attr->version = 0;
 }
 
 enum status files_stat(struct files_call *call, const struct files_target *target,
@@ -22,14 +27,16 @@ enum status files_stat(struct files_call *call, const struct files_target *targe
 	enum status st = subject_begin(call, NEEDS_NOTHING, target, &subject);
 	struct held_size held = { 0 };
 
-	if (st == ST_OK)
-		held = writers_answer(call_find_claim(call, subject.intent.id));
-	st = subject_end(call, &subject, st, attr);
-	if (st == ST_OK && held.has_unwritten) {
-		attr->size = MAX(attr->size, held.size);
-		attr->modified = held.modified;
-		attr->version = 0;
+	if (st == ST_OK) {
+		const struct claim *claim = call_find_claim(call, subject.intent.id);
+
+		shard_lock(claim->node->shard);
+		held = writers_answer(claim);
+		shard_unlock(claim->node->shard);
 	}
+	st = subject_end(call, &subject, st, attr);
+	if (st == ST_OK)
+		show_unwritten(attr, &held);
 	return st;
 }
 

@@ -110,9 +110,21 @@ enum status files_acknowledge(struct files_call *call, const struct file_id *fil
 			keep, NULL);
 		st = close_pending ? oplock_acknowledge_closing(grant, sequence)
 				   : oplock_acknowledge(grant, sequence, keep);
+		grant_settle(grant);
 	}
 	shard_unlock(shard_of(call->files, file));
 	return st;
+}
+
+void files_release(struct files_call *call, const struct file_id *file, uint64_t sequence)
+{
+	struct oplock_grant *grant = lock_own_grant(call, file);
+
+	if (grant) {
+		oplock_release(grant, sequence);
+		grant_settle(grant);
+	}
+	shard_unlock(shard_of(call->files, file));
 }
 
 enum status files_report_size(struct files_call *call, const struct file_id *file,

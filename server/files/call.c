@@ -51,6 +51,14 @@ static void stop_waiting(struct files_call *call)
 	list_remove(&call->waiting);
 	shard_unlock(call->waits_on->shard);
 	node_put(call->waits_on, false);
+	call->waits_on = NULL;
+}
+
+void files_call_move_on(struct files_call *call)
+{
+	if (call->waits_on)
+		stop_waiting(call);
+	call->parent_key = call->key;
 }
 
 static void drop_claim(struct files_call *call, struct claim *claim)
@@ -62,6 +70,8 @@ static void drop_claim(struct files_call *call, struct claim *claim)
 	shard_lock(node->shard);
 	if (claim->ticket.begun && claim->ticket.op == OP_WRITE_BACK)
 		node->shard->last_write_back = atomic_fetch_add(&call->files->write_backs, 1) + 1;
+	if (claim->ticket.begun && op_rules[claim->ticket.op].changes)
+		shard_note_change(call->files, node->shard);
 	oplock_end(&claim->ticket);
 	shard_unlock(node->shard);
 	claim->node = NULL;
@@ -137,9 +147,9 @@ enum status call_leave(struct files_call *call, enum status st)
 	return st;
 }
 
-struct gate *gate_of(struct files *files, const struct vfs_place *place)
+struct gate *gate_of(struct files *files, const struct file_id *directory, const char *name)
 {
-	uint64_t code = hash_more(place->parent_id.inode, vfs_name_code(place->name));
+	uint64_t code = hash_more(directory->inode, vfs_name_code(name));
 
 	return &files->gates[code % GATE_COUNT];
 }
@@ -157,7 +167,7 @@ enum status call_resolve(struct files_call *call, const struct file_name *name,
 	}
 	if (st != ST_OK || !place->exists)
 		return st;
-	gate = gate_of(call->files, place);
+	gate = gate_of(call->files, &place->parent_id, place->name);
 	if (atomic_load(&gate->creating) == 0)
 		return ST_OK;
 	if (!call->job->may_block) {

@@ -18,6 +18,8 @@ struct files_client *files_client_new(struct files *files, struct client_info *i
 	client->term = 1;
 	pthread_mutex_init(&client->lock, NULL);
 	list_init(&client->handles);
+	for (int i = 0; i < SHARD_COUNT; i++)
+		list_init(&client->lasting[i]);
 	atomic_fetch_add(&files->busy, 1);
 
 	pthread_mutex_lock(&files->clients_lock);
@@ -168,6 +170,7 @@ void files_client_close_all(struct files_client *client)
 {
 	for (struct handle *handle = NULL; (handle = next_handle(client, handle));)
 		handle_abandon(handle);
+	files_client_release_all(client);
 }
 
 void files_client_end(struct files_client *client)
@@ -226,6 +229,7 @@ void files_client_lapse(struct files_client *client)
 			oplock_revoke(handle->open.grant, "lease-ended");
 		shard_unlock(handle->node->shard);
 	}
+	lasting_revoke_all(client);
 	client_mark_overdue(client, 0);
 }
 
@@ -252,5 +256,5 @@ bool files_client_trusts_cache(struct files_client *client)
 		trusts |= grant && grant->held && holder_rules[grant->kind].confirms;
 		shard_unlock(handle->node->shard);
 	}
-	return trusts;
+	return trusts || lasting_any_held(client);
 }

@@ -40,11 +40,10 @@ static struct link *close_locked(struct handle *handle)
 	doomed = oplock_close(&node->core, &handle->open) && !link->gone;
 	list_remove(&handle->in_node);
 	handle->link = NULL;
-	if (grant && oplock_detach_if_idle(grant))
-		free(grant_of(grant));
-	else if (grant && (grant->key.client & SHARED_KEY_SPACE))
+	if (grant && grant_settle(grant) && (grant->key.client & SHARED_KEY_SPACE))
 		pass_grant_on(grant_of(grant), node);
 	locks_release_all(handle);
+	advisory_note_close(handle);
 	watch_end(handle);
 	node_wake_waiters(node);
 	if (doomed) {

@@ -103,6 +103,9 @@ enum status files_write(struct files_call *call, const struct files_target *targ
 		st = append(call, &subject, args);
 	else if (st == ST_OK)
 		st = write_in_turn(call, &subject, args);
+	if (st == ST_OK && args->modified) /* only the file's owner may, so it can be refused */
+		vfs_change(&subject.file, &(struct attr_change){ .accessed.tv_nsec = UTIME_OMIT,
+								 .modified = *args->modified });
 	return end_change(call, &subject, st, after);
 }
 

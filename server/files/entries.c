@@ -68,7 +68,14 @@ enum status begin_new_entry(struct files_call *call, const struct vfs_place *pla
 	return st == ST_OK ? check_parent_stays(call, place) : st;
 }
 
-/* A directory, or with `link_text` a symbolic link. */
+static enum status make_of_type(struct vfs_place *place, uint32_t mode, const char *link_text)
+{
+	if (link_text)
+		return vfs_symlink(place, link_text);
+	return S_ISDIR(mode) ? vfs_mkdir(place, mode) : vfs_mknod(place, mode);
+}
+
+/* What `mode` says, or with `link_text` a symbolic link. */
 static enum status make(struct files_call *call, const struct file_name *name, uint32_t mode,
 			const char *link_text, struct file_attr *made)
 {
@@ -81,7 +88,7 @@ static enum status make(struct files_call *call, const struct file_name *name, u
 		return call_leave(call, st);
 	st = begin_new_entry(call, &place, NULL);
 	if (st == ST_OK)
-		st = link_text ? vfs_symlink(&place, link_text) : vfs_mkdir(&place, mode);
+		st = make_of_type(&place, mode, link_text);
 	if (st == ST_OK)
 		note_entry(call, &place, CHANGE_ADDED);
 	*made = place.attr;
@@ -92,6 +99,16 @@ static enum status make(struct files_call *call, const struct file_name *name, u
 enum status files_mkdir(struct files_call *call, const struct file_name *name, uint32_t mode,
 			struct file_attr *made)
 {
+	return make(call, name, S_IFDIR | (mode & ALLPERMS), NULL, made);
+}
+
+enum status files_mknod(struct files_call *call, const struct file_name *name, uint32_t mode,
+			struct file_attr *made)
+{
+	if (!(mode & S_IFMT))
+		mode |= S_IFREG;
+	if (!S_ISFIFO(mode) && !S_ISSOCK(mode) && !S_ISREG(mode))
+		return ST_UNSUPPORTED;
 	return make(call, name, mode, NULL, made);
 }
 
@@ -203,7 +220,21 @@ enum status remove_place(struct files_call *call, const struct vfs_place *place,
 	return ST_OK;
 }
 
-enum status files_remove(struct files_call *call, const struct file_name *name, enum file_kind kind)
+struct file_attr attr_after(const struct vfs_place *place, bool lost_name)
+{
+	struct file_attr attr;
+
+	if (vfs_stat(&place->file, true, &attr) == ST_OK)
+		return attr;
+	attr = place->attr;
+	attr.version = 0;
+	if (lost_name)
+		attr.links = S_ISDIR(attr.mode) || !attr.links ? 0 : attr.links - 1;
+	return attr;
+}
+
+enum status files_remove(struct files_call *call, const struct file_name *name, enum file_kind kind,
+			 struct file_attr *after)
 {
 	enum status st = call_enter(call, NEEDS_BOTH);
 	struct vfs_place place;
@@ -220,6 +251,8 @@ enum status files_remove(struct files_call *call, const struct file_name *name, 
 		st = ST_DENIED;
 	else
 		st = remove_place(call, &place, DELETING);
+	if (st == ST_OK && after)
+		*after = attr_after(&place, true);
 	vfs_release(&place);
 	return call_leave(call, st);
 }

@@ -12,6 +12,7 @@ static void init_locks(struct files *files)
 
 		pthread_mutex_init(&shard->lock, NULL);
 		list_init(&shard->nodes);
+		list_init(&shard->resting);
 		list_init(&shard->timed);
 		shard->env = (struct oplock_env){
 			.break_timeout_ms = files->config->break_timeout_ms,

@@ -64,9 +64,12 @@ struct client_info {
 
 struct files_client *files_client_new(struct files *files, struct client_info *info);
 
-/* These close without waiting; a pending delete follows soon after. */
+/* These close without waiting; a pending delete follows soon after. The second releases all too. */
 void files_client_close(struct files_client *client, uint64_t handle_id);
 void files_client_close_all(struct files_client *client);
+
+/* Ends, without a notice, its lasting grants that have no open. */
+void files_client_release_all(struct files_client *client);
 
 /* Closes its handles and frees it. It must have no call left. */
 void files_client_end(struct files_client *client);
@@ -112,6 +115,10 @@ struct files_call *files_call_new(struct files *files, struct job *job, struct f
  */
 void files_call_use_keys(struct files_call *call, uint64_t space, const uint64_t key[2],
 			 const uint64_t parent_key[2]);
+
+/* Between two operations of one request: forgets what the first waited on, and its handle's keys.
+ */
+void files_call_move_on(struct files_call *call);
 void files_call_free(struct files_call *call);
 
 /* An open handle, which brings its own key; or with `handle` 0, a name. */
@@ -163,6 +170,7 @@ struct open_args {
 	enum holder_kind holder;
 	bool not_on_directory; /* ask for no rights if it turns out to be one */
 	bool complete_if_oplocked;
+	bool under_grant; /* its holder has made it under lasting H: it waits for no client */
 	bool delete_on_close;
 	bool temporary; /* deleted on close, unless it has been renamed */
 	enum open_reach reach;
@@ -177,6 +185,7 @@ struct open_result {
 	uint64_t sequence;
 	uint32_t term;
 	bool grant_is_breaking; /* the key's own grant: `rights` are on their way out */
+	bool has_locks;		/* as in struct grant_report */
 	bool break_in_progress; /* another's, which complete-if-oplocked did not wait for */
 	bool name_is_covered;	/* while H is held, the same path leads to this file */
 	bool size_may_lag;	/* another holder keeps writes; files_stat() would ask it */
@@ -215,6 +224,47 @@ enum status files_lock(struct files_call *call, uint64_t handle_id, const struct
 		       size_t count, bool waits);
 enum status files_unlock(struct files_call *call, uint64_t handle_id, struct byte_range range);
 
+/*
+ * Advisory locks, whose `client` is filled in. They go with the client's last handle on the file.
+ * One that is refused, and does not wait, is ST_LOCKED.
+ */
+enum status files_lock_advisory(struct files_call *call, uint64_t handle_id,
+				struct advisory_lock wanted, bool waits);
+
+/* Finds one lock in the way, or ADVISORY_NONE. It shows no owner, nor another client's pid. */
+enum status files_test_advisory(struct files_call *call, uint64_t handle_id,
+				struct advisory_lock wanted, struct advisory_lock *in_the_way);
+
+/* Lasting grants */
+
+struct grant_report {
+	unsigned rights;
+	uint64_t sequence;
+	uint32_t term;
+	bool is_breaking; /* `rights` are on their way out */
+	bool has_locks;	  /* mandatory ones: R without W then only promises a notice of changes */
+};
+
+struct acquire_args {
+	unsigned rights;
+	bool waits;	/* for R: it breaks W, and takes its turn after changes */
+	void *contents; /* for those of a file that fits, if H is reported */
+	size_t room;
+};
+
+struct acquire_result {
+	struct grant_report grant;
+	struct file_attr attr;
+	bool has_contents; /* all `attr.size` bytes */
+};
+
+/* As files_stat(), with a lasting grant under which the result is valid. It needs a key. */
+enum status files_acquire(struct files_call *call, const struct files_target *target,
+			  const struct acquire_args *args, struct acquire_result *result);
+
+/* Ends the key's grant, unless a report or an unanswered break has a higher sequence. */
+void files_release(struct files_call *call, const struct file_id *file, uint64_t sequence);
+
 /* Breaks */
 
 enum status files_acknowledge(struct files_call *call, const struct file_id *file,
@@ -248,6 +298,7 @@ struct write_args {
 	bool append;
 	uint64_t write_back_sequence; /* if not 0, ST_REVOKED unless W has been held since then */
 	uint64_t if_version;	      /* if not 0, ST_CHANGED unless the file has it */
+	const struct timespec *modified; /* if set, the time to leave, where that is allowed */
 };
 
 enum status files_write(struct files_call *call, const struct files_target *target,
@@ -314,6 +365,10 @@ struct files_listing {
 	bool finished;
 	const char *only; /* if set, just this name, in any case and without reading the rest */
 	bool (*wants)(void *context, const char *name); /* as well as the pattern; may be NULL */
+
+	/* If set, entries get lasting R where they can. It is told so of the one just taken. */
+	void (*granted)(void *context, const struct grant_report *grant);
+	uint32_t term; /* of those grants; set */
 };
 
 /* One page. It may be empty without being the last. */
@@ -348,6 +403,7 @@ struct watch_args {
 	unsigned filter;
 	bool recursive;
 	size_t most_bytes;
+	bool at_once; /* for this call only: it returns even with no change */
 };
 
 struct changes {
@@ -364,13 +420,26 @@ enum status files_mkdir(struct files_call *call, const struct file_name *name, u
 			struct file_attr *made);
 enum status files_symlink(struct files_call *call, const struct file_name *name, const char *text,
 			  struct file_attr *made);
+
+/* A FIFO, a socket or an empty regular file, as `mode` says. */
+enum status files_mknod(struct files_call *call, const struct file_name *name, uint32_t mode,
+			struct file_attr *made);
+
 enum status files_link(struct files_call *call, const struct files_target *existing,
 		       const struct file_name *name);
 
-/* As POSIX: the name goes at once, and handles live on. */
-enum status files_remove(struct files_call *call, const struct file_name *name,
-			 enum file_kind kind);
+/* As POSIX: the name goes at once, and handles live on. `after` may be NULL. */
+enum status files_remove(struct files_call *call, const struct file_name *name, enum file_kind kind,
+			 struct file_attr *after);
+
+struct rename_result {
+	struct file_attr moved, replaced; /* as the rename left them */
+	bool has_replaced;
+};
+
+/* `result` may be NULL. */
 enum status files_rename(struct files_call *call, const struct files_target *source,
-			 const struct file_name *destination, bool replace);
+			 const struct file_name *destination, bool replace,
+			 struct rename_result *result);
 
 #endif

@@ -114,6 +114,9 @@ json_t *files_describe_clients(struct files *files)
 		json_object_set_new(row, "opens", json_integer((json_int_t)client->by_id.count));
 		json_object_set_new(row, "lapsed", json_boolean(client->lapsed));
 		pthread_mutex_unlock(&client->lock);
+		json_object_set_new(
+			row, "grants_without_opens",
+			json_integer((json_int_t)atomic_load(&client->grants_without_opens)));
 		json_object_set_new(row, "requests",
 				    json_integer((json_int_t)atomic_load(&client->calls)));
 		json_array_append_new(clients, row);
@@ -133,12 +136,12 @@ json_t *files_describe_opens(struct files *files)
 {
 	json_t *opens = json_array();
 
-	nodes_each(files, describe_handles, opens);
+	nodes_each_in_use(files, describe_handles, opens);
 	return opens;
 }
 
 struct totals {
-	json_int_t clients, opens, grants, breaking, waiting;
+	json_int_t clients, opens, grants, grants_without_opens, breaking, waiting;
 };
 
 static json_int_t length_of(const struct list *list)
@@ -168,12 +171,16 @@ json_t *files_describe_totals(struct files *files)
 	nodes_each(files, add_to_totals, &totals);
 	pthread_mutex_lock(&files->clients_lock);
 	totals.clients = length_of(&files->clients);
+	list_each(at, &files->clients)
+		totals.grants_without_opens += (json_int_t)atomic_load(
+			&container_of(at, struct files_client, in_files)->grants_without_opens);
 	pthread_mutex_unlock(&files->clients_lock);
 	/* clang-format off */
-	return json_pack("{sI sI sI sI sI sI sI sI sI}",
+	return json_pack("{sI sI sI sI sI sI sI sI sI sI}",
 		"clients", totals.clients,
 		"opens", totals.opens,
 		"grants", totals.grants,
+		"grants_without_opens", totals.grants_without_opens,
 		"breaking", totals.breaking,
 		"waiting", totals.waiting,
 		"requests", (json_int_t)atomic_load(&files->calls),

@@ -15,15 +15,17 @@ enum {
 	GATE_COUNT = 128,
 	MOST_CLAIMS = 4, /* a rename: two files and two directories */
 	SWEEP_PERIOD_MS = 50,
+	MOST_LOCKS_PER_CLIENT = 256 * 1024,
 };
 
 struct shard {
 	pthread_mutex_t lock;
 	struct oplock_env env;
 	struct hash by_id;
-	struct list nodes;
-	struct list timed;	  /* nodes that may await an answer */
-	uint64_t last_write_back; /* the value of `write_backs` after it */
+	struct list nodes, resting; /* the latter are kept only by lasting grants */
+	struct list timed;	    /* nodes that may await an answer */
+	uint64_t last_write_back;   /* the value of `write_backs` after it */
+	uint64_t last_change;	    /* the same of `changes` */
 };
 
 /* Makes creating a file and recording its first open one step, for whoever finds the new name. */
@@ -62,29 +64,32 @@ struct files {
 	atomic_uint busy; /* clients, and background work */
 	atomic_uint lapsed_clients, watches;
 	atomic_uint directory_renames; /* under way */
-	atomic_uint_fast64_t directory_renames_done, name_changes, write_backs;
+	atomic_uint_fast64_t directory_renames_done, name_changes, write_backs, changes;
 	atomic_uint_fast64_t last_client_id, last_handle_id;
 	atomic_uint_fast64_t calls, breaks_sent, grants_revoked;
 };
 
-/* A file that is open or being operated on. Its shard's lock guards all but `file` and `writing`.
+/*
+ * A file that is open, granted or being operated on. Its shard's lock guards all but `file` and
+ * `writing`. A grant keeps it without a reference, and so without a descriptor.
  */
 struct node {
 	struct files *files;
 	struct shard *shard;
 	struct file_id id;
 	unsigned references;
+	bool name_is_kept;
 	struct oplock_file core;
 	struct vfs_file file;
 	pthread_mutex_t writing; /* held across a write, and with no other lock */
 	struct list handles, links, watches;
-	struct list waiters;   /* calls that wait for a lock or a change */
-	struct held_size held; /* the writer's last answer */
+	struct list waiters;	  /* calls that wait for a mandatory lock or a change */
+	struct list lock_waiters; /* and for an advisory lock */
+	struct held_size held;	  /* the writer's last answer */
 	unsigned flush_failures;
 	enum status flush_failure;
 	struct hash_link by_id;
 	struct list in_shard, timed;
-	struct task disposal;
 };
 
 /* A name through which a node is open. It lasts until its last close, or its deletion after. */
@@ -104,6 +109,9 @@ struct grant {
 	struct oplock_grant core;
 	struct files_client *client;
 	struct share *share;
+	struct list in_client; /* if it is lasting */
+	bool was_opened;
+	bool is_counted; /* in `grants_without_opens` */
 };
 
 struct handle {
@@ -139,7 +147,8 @@ struct files_client {
 	struct timespec since;
 	struct list in_files;
 	atomic_uint_fast64_t calls;
-	atomic_size_t locks, watched_bytes;
+	atomic_size_t locks, watched_bytes, grants_without_opens;
+	struct list lasting[SHARD_COUNT]; /* its lasting grants, under each shard's lock */
 
 	pthread_mutex_t lock;
 	unsigned references;
@@ -169,6 +178,15 @@ struct claim {
 	struct job *job;
 };
 
+/* A call's wait for an advisory lock. Whoever makes way takes the lock for it. */
+struct lock_wait {
+	struct shard *shard; /* whose lock guards the rest; NULL if the call is not waiting */
+	struct advisory_lock wanted;
+	uint64_t handle_id;
+	enum status outcome;
+	struct list in_node;
+};
+
 struct files_call {
 	struct files *files;
 	struct job *job;
@@ -178,6 +196,7 @@ struct files_call {
 
 	struct node *waits_on;
 	struct list waiting;
+	struct lock_wait lock_wait;
 	struct claim claims[MOST_CLAIMS];
 	struct node *spare_node;
 	struct link *doomed; /* a close has yet to delete it, and cannot be cancelled */
@@ -191,6 +210,9 @@ struct shard *shard_of(struct files *files, const struct file_id *id);
 void shard_lock(struct shard *shard);
 void shard_unlock(struct shard *shard);
 
+/* Under the shard's lock. A listing then knows that attributes it has read may be out of date. */
+void shard_note_change(struct files *files, struct shard *shard);
+
 /* Under the shard's lock. Takes no reference. */
 struct node *node_find(struct shard *shard, const struct file_id *id);
 
@@ -200,14 +222,18 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 void node_put(struct node *node, bool may_block);
 
 /* These, under the shard's lock. A listing may not know a file's generation. */
-struct node *node_find_writer(struct shard *shard, const struct file_id *id);
+struct node *node_find_writer(struct shard *shard, const struct file_id *id,
+			      const struct oplock_key *asker);
+void node_free_if_unused(struct node *node);
 void node_wake_waiters(struct node *node);
 struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name);
 bool node_size_may_lag(const struct node *node, const struct oplock_key *asker);
 
-/* Calls `visit` for every node, under its shard's lock. */
+/* Calls `visit` for every node, under its shard's lock. The second skips the resting ones. */
 void nodes_each(struct files *files, void (*visit)(struct node *node, void *context),
 		void *context);
+void nodes_each_in_use(struct files *files, void (*visit)(struct node *node, void *context),
+		       void *context);
 
 /* call.c */
 
@@ -247,7 +273,7 @@ enum status call_begin(struct files_call *call, const struct intent *intents, si
 struct claim *call_find_claim(struct files_call *call, const struct file_id *id);
 
 void call_wake(struct oplock_ticket *ticket);
-struct gate *gate_of(struct files *files, const struct vfs_place *place);
+struct gate *gate_of(struct files *files, const struct file_id *directory, const char *name);
 
 /* Work that no request waits for. `run` is a job's; `context` is the caller's to free. */
 struct chore {
@@ -304,6 +330,34 @@ void handle_withdraw(struct handle *handle);
 bool client_may_cache(struct files_client *client, uint32_t *term);
 void client_mark_overdue(struct files_client *client, uint64_t until_ms);
 
+/* attributes.c */
+
+/* Under the shard's lock: what the writer has answered to the claim's OP_STAT. */
+struct held_size writers_answer(const struct claim *claim);
+void show_unwritten(struct file_attr *attr, const struct held_size *held);
+
+/* lasting.c; under the shard's lock, but for the last two */
+
+/*
+ * The key's grant, made lasting. One that is new needs grant_settle() before the lock is released.
+ * NULL if the key has another kind, or the client may have no more.
+ */
+struct oplock_grant *grant_find_lasting(struct files_call *call, struct node *node,
+					const struct oplock_key *key);
+
+/*
+ * Raises it towards `wanted`, if the client may cache. Lasting H must be neither wanted for nor
+ * shown to a caller who may not read the file.
+ */
+struct grant_report grant_raise(struct files_call *call, struct oplock_grant *grant,
+				const struct oplock_ticket *ticket, unsigned wanted);
+
+/* After its rights or opens have changed. False if it has been freed, maybe with its node. */
+bool grant_settle(struct oplock_grant *core);
+
+void lasting_revoke_all(struct files_client *client);
+bool lasting_any_held(struct files_client *client);
+
 /* close.c */
 
 void link_delete_later(struct link *link);
@@ -335,6 +389,9 @@ enum status begin_new_entry(struct files_call *call, const struct vfs_place *pla
 enum status remove_place(struct files_call *call, const struct vfs_place *place,
 			 struct share_mode mode);
 
+/* For a change that has been made, and so cannot fail. It may have taken the place's name. */
+struct file_attr attr_after(const struct vfs_place *place, bool lost_name);
+
 /* These three concern files that the call has claimed. */
 enum status check_parent_stays(struct files_call *call, const struct vfs_place *place);
 enum status keep_descriptor_if_open(struct files_call *call, const struct file_id *id);
@@ -349,6 +406,13 @@ bool name_is_delete_pending(struct files *files, const struct vfs_place *place);
 /* locks.c; under the shard's lock */
 
 void locks_release_all(struct handle *handle);
+
+/* advisory.c; under the shard's lock */
+
+void advisory_serve_waiters(struct node *node);
+
+/* After the handle has left its node, and its mandatory locks have gone. */
+void advisory_note_close(struct handle *handle);
 
 /* watch.c; under no lock, but for watch_end(), which is under the shard's */
 

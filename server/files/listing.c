@@ -5,16 +5,64 @@
 #include "server/files/internal.h"
 
 struct page {
-	const struct files_call *call;
+	struct files_call *call;
 	struct files_listing *listing;
-	uint64_t write_backs; /* before any entry was read */
+	const struct subject *directory;
+	const struct oplock_key *key;
+	uint64_t write_backs, changes; /* before the entry was read */
 };
+
+static void start_entry(struct page *page)
+{
+	page->write_backs = atomic_load(&page->call->files->write_backs);
+	page->changes = atomic_load(&page->call->files->changes);
+}
 
 static bool wants_entry(void *context, const char *name)
 {
 	const struct files_listing *listing = ((const struct page *)context)->listing;
 
+	start_entry(context);
 	return !listing->wants || listing->wants(listing->context, name);
+}
+
+/* A grant under which the entry's attributes are valid, or one without rights. */
+static struct grant_report grant_locked(const struct page *page, struct node *node)
+{
+	const struct grant_report nothing = { 0 };
+	struct oplock_grant *grant;
+	struct grant_report report;
+
+	/* An entry has no way to say that R is worth less under locks. */
+	if (node->shard->last_change > page->changes || node->core.locks.count)
+		return nothing;
+	grant = grant_find_lasting(page->call, node, page->key);
+	if (!grant)
+		return nothing;
+	report = grant_raise(page->call, grant, NULL, CACHE_R);
+	grant_settle(grant);
+	return !report.is_breaking && report.term == page->listing->term ? report : nothing;
+}
+
+static void grant_entry(const struct page *page, const struct dir_entry *entry)
+{
+	struct files_call *call = page->call;
+	struct grant_report report;
+	struct node *node;
+
+	if (atomic_load(&gate_of(call->files, page->directory->intent.id, entry->name)->creating))
+		return;
+	node = node_get(call->files, &entry->attr.id, S_ISDIR(entry->attr.mode), &call->spare_node);
+	if (!node)
+		return;
+	shard_lock(node->shard);
+	report = grant_locked(page, node);
+	shard_unlock(node->shard);
+	node_put(node, true);
+	if ((report.rights & CACHE_H) && !vfs_may_read_entry(&page->directory->file, entry->name))
+		report.rights &= ~CACHE_H;
+	if (report.rights)
+		page->listing->granted(page->listing->context, &report);
 }
 
 static bool take_entry(void *context, const struct dir_entry *found)
@@ -26,11 +74,15 @@ static bool take_entry(void *context, const struct dir_entry *found)
 
 	pthread_mutex_lock(&shard->lock); /* this needs no clock */
 	may_lag = shard->last_write_back > page->write_backs ||
-		  node_find_writer(shard, &entry.attr.id);
+		  node_find_writer(shard, &entry.attr.id, page->key);
 	pthread_mutex_unlock(&shard->lock);
 	windows_show_mode(&entry.attr);
-	return page->listing->take(page->listing->context, &entry,
-				   may_lag && S_ISREG(entry.attr.mode));
+	if (!page->listing->take(page->listing->context, &entry,
+				 may_lag && S_ISREG(entry.attr.mode)))
+		return false;
+	if (page->listing->granted)
+		grant_entry(page, &entry);
+	return true;
 }
 
 static enum status list_one(struct files_call *call, const struct file_id *directory,
@@ -63,7 +115,7 @@ static enum status list_one(struct files_call *call, const struct file_id *direc
 enum status files_list(struct files_call *call, const struct files_target *directory,
 		       struct files_listing *listing)
 {
-	struct page page = { call, listing, atomic_load(&call->files->write_backs) };
+	struct page page = { .call = call, .listing = listing };
 	struct vfs_listing entries = {
 		.pattern = listing->pattern,
 		.cookie = listing->cookie,
@@ -81,6 +133,12 @@ enum status files_list(struct files_call *call, const struct files_target *direc
 		st = ST_NOT_DIRECTORY;
 	if (st == ST_OK && subject.handle && !(subject.handle->open.mode.access & ACCESS_READ))
 		st = ST_DENIED;
+	page.directory = &subject;
+	page.key = subject.handle ? &subject.handle->key : &call->key;
+	if (st == ST_OK && listing->granted && !page.key->client)
+		st = ST_INVALID;
+	client_may_cache(call->client, &listing->term);
+	start_entry(&page);
 	if (st == ST_OK && listing->only)
 		return subject_end(call, &subject, list_one(call, subject.intent.id, &page), NULL);
 	if (st == ST_OK)

@@ -1,11 +1,7 @@
-/* Byte-range locks: taking them, waiting for them, and letting them go. */
+/* Mandatory byte-range locks: taking them, waiting for them, and letting them go. */
 #include <stdlib.h>
 
 #include "server/files/internal.h"
-
-enum {
-	MOST_LOCKS_PER_CLIENT = 256 * 1024
-};
 
 struct held_lock {
 	struct range_lock core;
@@ -44,7 +40,8 @@ static enum status take(struct handle *handle, const struct lock_args *args)
 
 	if (!byte_range_is_valid(args->range))
 		return ST_RANGE;
-	if (locks_refuse(&handle->node->core.locks, &wanted))
+	if (locks_refuse(&handle->node->core.locks, &wanted) ||
+	    advisory_refuse(&handle->node->core.advisory, &wanted))
 		return ST_LOCKED;
 	lock = atomic_load(&handle->client->locks) < MOST_LOCKS_PER_CLIENT ? malloc(sizeof(*lock))
 									   : NULL;
@@ -117,6 +114,7 @@ enum status files_unlock(struct files_call *call, uint64_t handle_id, struct byt
 		found = locks_find(&handle->node->core.locks, handle->id, range);
 		if (found) {
 			release(handle, container_of(found, struct held_lock, core));
+			advisory_serve_waiters(handle->node);
 			node_wake_waiters(handle->node);
 		}
 		shard_unlock(handle->node->shard);

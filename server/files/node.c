@@ -26,6 +26,11 @@ void shard_unlock(struct shard *shard)
 	pthread_mutex_unlock(&shard->lock);
 }
 
+void shard_note_change(struct files *files, struct shard *shard)
+{
+	shard->last_change = atomic_fetch_add(&files->changes, 1) + 1;
+}
+
 struct node *node_find(struct shard *shard, const struct file_id *id)
 {
 	hash_each_match(at, &shard->by_id, inode_code(id)) {
@@ -37,13 +42,13 @@ struct node *node_find(struct shard *shard, const struct file_id *id)
 	return NULL;
 }
 
-struct node *node_find_writer(struct shard *shard, const struct file_id *id)
+struct node *node_find_writer(struct shard *shard, const struct file_id *id,
+			      const struct oplock_key *asker)
 {
 	hash_each_match(at, &shard->by_id, inode_code(id)) {
 		struct node *node = container_of(at, struct node, by_id);
 
-		if (node->id.inode == id->inode &&
-		    node_size_may_lag(node, &(struct oplock_key){ 0 }))
+		if (node->id.inode == id->inode && node_size_may_lag(node, asker))
 			return node;
 	}
 	return NULL;
@@ -64,7 +69,8 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 	shard_lock(shard);
 	node = node_find(shard, id);
 	if (node) {
-		node->references++;
+		if (node->references++ == 0)
+			list_move_to_end(&shard->nodes, &node->in_shard);
 		goto out;
 	}
 	node = *spare ? *spare : malloc(sizeof(*node));
@@ -79,6 +85,7 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 	list_init(&node->links);
 	list_init(&node->watches);
 	list_init(&node->waiters);
+	list_init(&node->lock_waiters);
 	hash_insert(&shard->by_id, &node->by_id, inode_code(id));
 	list_append(&shard->nodes, &node->in_shard);
 out:
@@ -86,44 +93,68 @@ out:
 	return node;
 }
 
-static void dispose(struct node *node)
+void node_free_if_unused(struct node *node)
 {
-	vfs_file_destroy(&node->file);
+	if (node->references || node->core.grants.count)
+		return;
+	hash_remove(&node->shard->by_id, &node->by_id);
+	list_remove(&node->in_shard);
+	list_remove(&node->timed);
+	if (node->name_is_kept)
+		vfs_keep_name(node->files->vfs, &node->id, false);
+	vfs_file_destroy(&node->file); /* which has no descriptor */
 	pthread_mutex_destroy(&node->writing);
 	free(node);
 }
 
+struct disposal {
+	struct task task;
+	struct files *files;
+	struct vfs_file file;
+};
+
 static void dispose_on_worker(struct task *task)
 {
-	struct node *node = container_of(task, struct node, disposal);
-	struct files *files = node->files;
+	struct disposal *disposal = container_of(task, struct disposal, task);
+	struct files *files = disposal->files;
 
-	dispose(node);
+	vfs_file_destroy(&disposal->file);
+	free(disposal);
 	atomic_fetch_sub(&files->busy, 1);
+}
+
+static void dispose(struct files *files, struct vfs_file *file, bool may_block)
+{
+	struct disposal *later =
+		may_block || !vfs_file_destroy_may_block(file) ? NULL : malloc(sizeof(*later));
+
+	if (later) {
+		later->task = (struct task){ .run = dispose_on_worker };
+		later->files = files;
+		vfs_file_move(&later->file, file);
+		atomic_fetch_add(&files->busy, 1);
+		pool_submit(files->workers, &later->task);
+	}
+	vfs_file_destroy(file);
 }
 
 void node_put(struct node *node, bool may_block)
 {
+	struct files *files = node->files;
 	struct shard *shard = node->shard;
+	struct vfs_file file;
 	bool unused;
 
 	shard_lock(shard);
 	unused = --node->references == 0;
 	if (unused) {
-		hash_remove(&shard->by_id, &node->by_id);
-		list_remove(&node->in_shard);
-		list_remove(&node->timed);
+		vfs_file_move(&file, &node->file);
+		list_move_to_end(&shard->resting, &node->in_shard);
+		node_free_if_unused(node);
 	}
 	shard_unlock(shard);
-	if (!unused)
-		return;
-	if (may_block || !vfs_file_destroy_may_block(&node->file)) {
-		dispose(node);
-		return;
-	}
-	atomic_fetch_add(&node->files->busy, 1);
-	node->disposal.run = dispose_on_worker;
-	pool_submit(node->files->workers, &node->disposal);
+	if (unused)
+		dispose(files, &file, may_block);
 }
 
 struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name)
@@ -146,7 +177,8 @@ bool node_size_may_lag(const struct node *node, const struct oplock_key *asker)
 	       writer != oplock_find(&node->core, asker);
 }
 
-void nodes_each(struct files *files, void (*visit)(struct node *node, void *context), void *context)
+static void visit_nodes(struct files *files, bool resting_too,
+			void (*visit)(struct node *node, void *context), void *context)
 {
 	for (int i = 0; i < SHARD_COUNT; i++) {
 		struct shard *shard = &files->shards[i];
@@ -154,6 +186,20 @@ void nodes_each(struct files *files, void (*visit)(struct node *node, void *cont
 		shard_lock(shard);
 		list_each(at, &shard->nodes)
 			visit(container_of(at, struct node, in_shard), context);
+		if (resting_too)
+			list_each(at, &shard->resting)
+				visit(container_of(at, struct node, in_shard), context);
 		shard_unlock(shard);
 	}
+}
+
+void nodes_each(struct files *files, void (*visit)(struct node *node, void *context), void *context)
+{
+	visit_nodes(files, true, visit, context);
+}
+
+void nodes_each_in_use(struct files *files, void (*visit)(struct node *node, void *context),
+		       void *context)
+{
+	visit_nodes(files, false, visit, context);
 }

@@ -39,7 +39,11 @@ static enum status check_args(const struct files_call *call, const struct open_a
 	    (args->access > ACCESS_ALL &&
 	     !(call_is_for_windows(call) && args->access == ACCESS_HOLDS)))
 		return ST_INVALID;
-	if (args->rights && !call->key.client)
+	if ((args->rights || args->under_grant) && !call->key.client)
+		return ST_INVALID;
+	if (args->under_grant &&
+	    (args->access != ACCESS_READ || args->share != ACCESS_ALL ||
+	     args->disposition != DISPOSITION_OPEN || args->holder == HOLDER_OPLOCK))
 		return ST_INVALID;
 	if (args->kind == KIND_DIRECTORY && dispositions[args->disposition].overwrites)
 		return ST_INVALID;
@@ -129,10 +133,13 @@ static struct link *choose_link(struct opening *opening, struct node *node)
 {
 	const struct vfs_place *place = &opening->place;
 	struct link *link = node_find_link(node, &place->parent_id, place->name);
+	bool is_late = link && link->core.delete_pending && opening->args->under_grant;
 
-	if (link)
+	if (link && !is_late)
 		return link;
 	link = opening->spare_link;
+	/* It was opened before the mark, but the name may be on its way out. */
+	link->gone = is_late;
 	link->node = node;
 	link->parent = place->parent_id;
 	link->moves = opening->created;
@@ -156,6 +163,33 @@ static struct oplock_grant *choose_grant(struct opening *opening, struct node *n
 	return &opening->spare_grant->core;
 }
 
+static enum status check_grant(const struct opening *opening, const struct oplock_grant *grant)
+{
+	const struct open_args *args = opening->args;
+	const struct oplock_file *file = &opening->claim->node->core;
+
+	if (grant && grant->kind != args->holder &&
+	    !(holder_rules[grant->kind].confirms && holder_rules[args->holder].confirms))
+		return ST_INVALID;
+	if (!args->under_grant)
+		return ST_OK;
+	/* For either, an ordinary open might wait. No other key can cause them while H is held. */
+	if (file->writer && file->writer != grant)
+		return ST_REVOKED;
+	return share_count_denying_reading(&file->shares) ? ST_SHARING_VIOLATION : ST_OK;
+}
+
+/* An open that has made its file cannot run again, so it must not wait. */
+static bool seeks_write(const struct opening *opening)
+{
+	const struct open_args *args = opening->args;
+	bool excludes_others =
+		(args->access & ACCESS_READ) && !(args->share & (ACCESS_READ | ACCESS_WRITE));
+
+	return ((args->access & ACCESS_WRITE) || excludes_others) && (args->rights & CACHE_W) &&
+	       !opening->created && S_ISREG(opening->place.attr.mode);
+}
+
 static enum status record_locked(struct opening *opening)
 {
 	const struct open_args *args = opening->args;
@@ -163,10 +197,11 @@ static enum status record_locked(struct opening *opening)
 	struct link *link = choose_link(opening, node);
 	struct oplock_grant *grant = choose_grant(opening, node);
 	struct handle *handle = opening->handle;
-	enum status st;
+	enum status st = check_grant(opening, grant);
 
-	if (grant && grant->kind != args->holder)
-		return ST_INVALID;
+	if (st != ST_OK)
+		return st;
+	opening->claim->ticket.seeks_write = seeks_write(opening);
 	handle->open = (struct oplock_open){ .mode = { args->access, args->share },
 					     .grant = grant,
 					     .name = &link->core };
@@ -182,6 +217,10 @@ static enum status record_locked(struct opening *opening)
 		oplock_attach(&node->core, grant);
 		opening->spare_grant = NULL;
 	}
+	if (grant && args->holder == HOLDER_LASTING)
+		oplock_make_lasting(grant);
+	if (grant)
+		grant_settle(grant);
 	node->references++;
 	handle->id = atomic_fetch_add(&node->files->last_handle_id, 1) + 1;
 	handle->share = opening->call->access.share;
@@ -280,27 +319,55 @@ static enum status overwrite_after_break(struct opening *opening)
 	return ST_OK;
 }
 
-static void grant_locked(struct opening *opening)
+/* Whether the caller could open the file for reading, as a lasting grant's H allows. */
+static bool may_open_under_grant(const struct opening *opening)
 {
+	const struct open_args *args = opening->args;
+	struct vfs_file *shared = &opening->handle->node->file;
+	struct vfs_object file;
+	enum status st;
+
+	if (!holder_rules[args->holder].confirms || !S_ISREG(opening->place.attr.mode))
+		return false;
+	if (!opening->created)
+		return (args->access & ACCESS_READ) ||
+		       vfs_check_access(&opening->place.file, VFS_READ) == ST_OK;
+	if (args->holder != HOLDER_LASTING ||
+	    vfs_file_pin(shared, opening->handle->share->export, true, &file) != ST_OK)
+		return false;
+	st = vfs_check_access(&file, VFS_READ);
+	vfs_file_unpin(shared);
+	return st == ST_OK;
+}
+
+static void grant_locked(struct opening *opening, bool may_open)
+{
+	const struct open_args *args = opening->args;
 	struct files *files = opening->call->files;
 	struct open_result *result = opening->result;
 	struct handle *handle = opening->handle;
 	struct oplock_grant *grant = handle->open.grant;
+	struct grant_report report;
+	unsigned allowed;
+	bool asks;
 
 	if (!grant)
 		return;
-	if (client_may_cache(handle->client, &result->term)) {
-		if (!atomic_load(&files->stopping) && !result->break_in_progress &&
-		    !(opening->args->not_on_directory && grant->file->is_directory))
-			oplock_request(grant, &opening->claim->ticket, opening->args->rights);
-		result->rights = grant->held;
-	}
-	result->sequence = grant->sequence;
-	result->grant_is_breaking = grant->state != GRANT_STEADY;
+	allowed = grant->kind == HOLDER_LASTING && !may_open ? CACHE_LEVEL1 : CACHE_BATCH;
+	asks = !result->break_in_progress && !args->under_grant &&
+	       !(args->not_on_directory && grant->file->is_directory);
+	report = grant_raise(opening->call, grant, &opening->claim->ticket,
+			     asks ? args->rights & allowed : CACHE_NONE);
+	result->rights = report.rights & allowed;
+	result->sequence = report.sequence;
+	result->term = report.term;
+	result->grant_is_breaking = report.is_breaking;
+	result->has_locks = report.has_locks;
 	/* A directory's rename looks only for handles that were covered when it began. */
 	result->name_is_covered = handle->name_is_covered =
-		(result->rights & CACHE_H) && !opening->place.via_symlink && !handle->renamed &&
-		!handle->link->gone && atomic_load(&files->directory_renames) == 0 &&
+		(result->rights & CACHE_H) && grant->kind != HOLDER_LASTING &&
+		!opening->place.via_symlink && !handle->renamed && !handle->link->gone &&
+		atomic_load(&files->directory_renames) == 0 &&
 		atomic_load(&files->directory_renames_done) == opening->directory_renames_done;
 }
 
@@ -332,12 +399,13 @@ static enum status finish(struct opening *opening)
 	struct open_result *result = opening->result;
 	struct handle *handle = opening->handle;
 	struct node *node = handle->node;
+	bool may_open = may_open_under_grant(opening);
 	enum status st = ST_BAD_HANDLE;
 
 	shard_lock(node->shard);
 	if (handle->link) { /* unless an administrator has closed it already */
 		st = ST_OK;
-		grant_locked(opening);
+		grant_locked(opening, may_open);
 		handle->open.delete_on_close = args->delete_on_close || args->temporary;
 		handle->temporary = args->temporary && !args->delete_on_close;
 		result->size_may_lag = node_size_may_lag(node, &handle->key);
@@ -400,10 +468,20 @@ static enum status create_behind_gate(struct opening *opening)
 	return st == ST_OK ? finish(opening) : st;
 }
 
+/* A listing may have read its attributes before they were complete. */
+static void note_made(struct files *files, const struct file_id *id)
+{
+	struct shard *shard = shard_of(files, id);
+
+	shard_lock(shard);
+	shard_note_change(files, shard);
+	shard_unlock(shard);
+}
+
 static enum status open_new(struct opening *opening)
 {
 	struct files_call *call = opening->call;
-	struct gate *gate = gate_of(call->files, &opening->place);
+	struct gate *gate = gate_of(call->files, &opening->place.parent_id, opening->place.name);
 	enum status st;
 
 	if (!dispositions[opening->args->disposition].creates)
@@ -422,6 +500,8 @@ static enum status open_new(struct opening *opening)
 	atomic_fetch_add(&gate->creating, 1);
 	pthread_mutex_lock(&gate->lock);
 	st = create_behind_gate(opening);
+	if (opening->created)
+		note_made(call->files, &opening->place.attr.id);
 	pthread_mutex_unlock(&gate->lock);
 	atomic_fetch_sub(&gate->creating, 1);
 	return st;

@@ -56,7 +56,7 @@ static enum status break_handles_beneath(struct files_call *call, const struct f
 	if (!call->renames_directory)
 		atomic_fetch_add(&call->files->directory_renames, 1);
 	call->renames_directory = true;
-	nodes_each(call->files, break_if_beneath, &scan);
+	nodes_each_in_use(call->files, break_if_beneath, &scan);
 	for (size_t i = 0; i < scan.count && scan.st == ST_OK; i++)
 		scan.st = call_begin(
 			call, &(struct intent){ .id = &scan.breaking[i], .op = OP_RENAME_PARENT },
@@ -221,8 +221,18 @@ static enum status find_source(struct files_call *call, const struct files_targe
 	return ST_NOT_FOUND;
 }
 
+static void describe(const struct vfs_place *from, const struct vfs_place *to,
+		     struct rename_result *result)
+{
+	result->moved = attr_after(from, false);
+	result->has_replaced = to->exists && !file_id_equal(&from->attr.id, &to->attr.id);
+	if (result->has_replaced)
+		result->replaced = attr_after(to, true);
+}
+
 enum status files_rename(struct files_call *call, const struct files_target *source,
-			 const struct file_name *destination, bool replace)
+			 const struct file_name *destination, bool replace,
+			 struct rename_result *result)
 {
 	enum status st = call_enter(call, NEEDS_WRITE);
 	struct handle *handle = NULL;
@@ -235,6 +245,8 @@ enum status files_rename(struct files_call *call, const struct files_target *sou
 	st = find_destination(call, &from, destination, &to);
 	if (st == ST_OK) {
 		st = rename_places(call, handle, &from, &to, replace);
+		if (st == ST_OK && result)
+			describe(&from, &to, result);
 		vfs_release(&to);
 	}
 	vfs_release(&from);

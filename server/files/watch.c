@@ -181,7 +181,7 @@ void break_listing(struct files *files, const struct file_id *directory,
 	shard_lock(shard);
 	node = node_find(shard, directory);
 	if (node && node->core.is_directory)
-		oplock_break_ahead(&node->core, OP_CHANGE_ENTRIES, key);
+		oplock_break_ahead(&node->core, OP_CHANGE_LISTING, key);
 	shard_unlock(shard);
 }
 
@@ -260,6 +260,10 @@ static enum status take_locked(struct files_call *call, struct handle *handle,
 	}
 	if (handle->link->gone || handle->link->core.delete_pending)
 		return ST_DELETE_PENDING;
+	if (args->at_once) {
+		*changes = (struct changes){ 0 };
+		return ST_OK;
+	}
 	call_wait_on(call, handle->node);
 	return ST_PARKED;
 }

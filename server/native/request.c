@@ -31,6 +31,7 @@ static enum status run(struct job *job)
 			return st;
 		}
 		request->data_in += step_cost(step).data_in;
+		files_call_move_on(request->call);
 	}
 	return ST_OK;
 }

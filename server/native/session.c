@@ -53,6 +53,8 @@ void session_end(struct session *session)
 		return;
 	close_connection(session);
 	session->ending = true;
+	if (session->client) /* a request that cannot be cancelled may be waiting for one */
+		files_client_release_all(session->client);
 	list_remove(&session->in_lane);
 	session->lane->stranger_count -= !session->client;
 	session_resume_ending(session);

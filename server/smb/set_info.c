@@ -154,7 +154,7 @@ static enum status set_name(struct request *request, struct setting *setting, st
 
 	if (!take_new_name(request, data, &path, &name, &replace))
 		return ST_OK;
-	st = files_rename(request->call, &target, &name, replace);
+	st = files_rename(request->call, &target, &name, replace, NULL);
 	return st == ST_NOT_DIRECTORY || st == ST_IS_DIRECTORY ? ST_DENIED : st;
 }
 
@@ -193,7 +193,7 @@ static enum status set_link(struct request *request, struct setting *setting, st
 		return st;
 	st = check_replaceable(request, &there);
 	if (st == ST_OK)
-		st = files_remove(request->call, &name, KIND_FILE);
+		st = files_remove(request->call, &name, KIND_FILE, NULL);
 	return st == ST_OK ? files_link(request->call, &target, &name) : st;
 }
 

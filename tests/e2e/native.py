@@ -19,13 +19,17 @@ LAST_FRAGMENT = 1 << 31
 MAX_DATA, MAX_RECORD, MAX_LOGIN_RECORD, MAX_STEPS = 1048576, 1441792, 4096, 32
 SLOTS, ALL_SLOTS = 64, 80
 
-NONE, LEVEL2, LEVEL1, BATCH = 0, 1, 5, 7
+NONE, LEVEL2, READ_HANDLE, LEVEL1, BATCH = 0, 1, 3, 5, 7
 READ, WRITE, DELETE, ALL = 1, 2, 4, 7
 OPEN, CREATE, OPEN_IF, OVERWRITE, OVERWRITE_IF, SUPERSEDE = range(6)
 OPENED, CREATED, OVERWRITTEN, SUPERSEDED = range(4)
 ANY, FILE, DIRECTORY = range(3)
 COMPLETE_IF_OPLOCKED, DELETE_ON_CLOSE, TEMPORARY, PLAIN_OPLOCK = 1, 2, 4, 8
+LASTING, UNDER_GRANT = 16, 32
 BREAK_IN_PROGRESS, GRANT_IS_BREAKING, NAME_IS_COVERED, SIZE_MAY_LAG = 1, 2, 4, 8
+HAS_CONTENTS, HAS_LOCKS = 16, 32
+UNLOCK, SHARED, EXCLUSIVE = range(3)
+ADDED, REMOVED, MODIFIED, RENAMED_FROM, RENAMED_TO = range(1, 6)
 RESIZE, ALLOCATE, RESERVE, PUNCH = range(4)
 XATTR_ANY, XATTR_NEW, XATTR_EXISTING = range(3)
 BREAK, REVOKED, ASK_SIZE = range(3)
@@ -44,8 +48,12 @@ Attr = namedtuple(
 Opened = namedtuple("Opened", "handle action flags rights sequence term attr")
 Written = namedtuple("Written", "offset attr")
 Copied = namedtuple("Copied", "length attr")
-Entry = namedtuple("Entry", "name size_may_lag attr")
-Page = namedtuple("Page", "entries cookie finished")
+Entry = namedtuple("Entry", "name size_may_lag rights sequence attr")
+Page = namedtuple("Page", "entries cookie finished term")
+Renamed = namedtuple("Renamed", "moved replaced")
+Acquired = namedtuple("Acquired", "flags rights sequence term attr data")
+Lock = namedtuple("Lock", "owner kind offset length whole_file waits pid")
+Changes = namedtuple("Changes", "data overflowed")
 Space = namedtuple("Space", "total_bytes free_bytes available_bytes total_files free_files")
 Notice = namedtuple("Notice", "kind file key sequence held to needs_answer")
 Session = namedtuple("Session", "features id lease_ms term may_write")
@@ -55,7 +63,8 @@ Reply = namedtuple("Reply", "status results")
 Name = namedtuple("Name", "path base follow", defaults=(None, False))
 JUST_OPENED = object()
 
-# `decode` reads the result. If it is None, the result is a length of the reply's data.
+# `decode` reads the result. If it is None, the result is a length of the reply's data; so is
+# a field called `data`.
 Step = namedtuple("Step", "op encoded decode data")
 
 
@@ -175,8 +184,26 @@ class Reader:
         return [self.take("2Q") for _ in range(self.number())]
 
     def page(self):
-        entries = [Entry(self.text(), self.number(), self.attr()) for _ in range(self.number())]
-        return Page(entries, *self.take("QI"))
+        entries = [Entry(self.text(), *self.take("2IQ"), self.attr()) for _ in range(self.number())]
+        return Page(entries, *self.take("Q2I"))
+
+    def renamed(self):
+        return Renamed(self.attr(), self.attr() if self.number() else None)
+
+    def acquired(self):
+        return Acquired(*self.take("2IQI"), self.attr(), self.number())
+
+    def lock(self):
+        return Lock(*self.take("QI2Q3I"))
+
+    def changes(self):
+        return Changes(*self.take("2I"))
+
+    def fill(self, step, result):
+        """Replaces a result's length by that much of this data."""
+        if hasattr(result, "data"):
+            return result._replace(data=self.take(f"{result.data}s")[0])
+        return result if step.decode else self.take(f"{result}s")[0]
 
     def space(self):
         return Space(*self.take("5Q"))
@@ -187,8 +214,7 @@ class Reader:
             assert self.number() == step.op
             results.append((step.decode or Reader.number)(self))
         data = Reader(self.opaque())
-        results = [result if step.decode else data.take(f"{result}s")[0]
-                   for step, result in zip(steps, results)]
+        results = [data.fill(step, result) for step, result in zip(steps, results)]
         assert self.at == len(self.data) and data.at == len(data.data)
         assert (status == "ok") == (len(results) == len(steps))
         return Reply(status, results)
@@ -212,8 +238,9 @@ class Op:
     def read(target, offset=0, length=4096):
         return step(2, target, pack("2Q", offset, length), None)
 
-    def write(target, offset, data, append=False, write_back=0, if_version=0):
-        arguments = pack("Q2I2Q", offset, len(data), append, write_back, if_version)
+    def write(target, offset, data, append=False, write_back=0, if_version=0, modified=None):
+        arguments = pack("Q2I2QI", offset, len(data), append, write_back, if_version,
+                         modified is not None) + pack_time(modified)
         return step(3, target, arguments, Reader.written, data)
 
     def flush(target):
@@ -237,8 +264,9 @@ class Op:
         arguments = pack("2I", flags, mode or 0) + pack_time(accessed) + pack_time(modified)
         return step(9, target, arguments, Reader.attr)
 
-    def list(target, pattern="", cookie=0, room=65536):
-        return step(10, target, opaque(pattern) + pack("QI", cookie, room), Reader.page)
+    def list(target, pattern="", cookie=0, room=65536, with_grants=False):
+        arguments = opaque(pattern) + pack("Q2I", cookie, room, with_grants)
+        return step(10, target, arguments, Reader.page)
 
     def mkdir(name, mode=0o755):
         return step(11, name, pack("I", mode), Reader.attr)
@@ -253,10 +281,10 @@ class Op:
         return step(14, target, pack_name(name))
 
     def remove(name, kind=ANY):
-        return step(15, name, pack("I", kind))
+        return step(15, name, pack("I", kind), Reader.attr)
 
     def rename(target, to, replace=False):
-        return step(16, target, pack_name(to) + pack("I", replace))
+        return step(16, target, pack_name(to) + pack("I", replace), Reader.renamed)
 
     def set_delete_pending(handle, pending=True):
         return step(17, handle, pack("I", pending))
@@ -286,6 +314,25 @@ class Op:
 
     def await_breaks(handle):
         return step(25, handle)
+
+    def acquire(target, rights=READ_HANDLE, waits=False, room=0):
+        return step(26, target, pack("3I", rights, waits, room), Reader.acquired)
+
+    def release(file, sequence):
+        return step(27, None, pack("4Q", *file, sequence))
+
+    def mknod(name, mode):
+        return step(28, name, pack("I", mode), Reader.attr)
+
+    def lock(handle, kind, offset=0, length=0, owner=1, whole_file=False, waits=False, pid=0):
+        return step(29, handle, pack("QI2Q3I", owner, kind, offset, length, whole_file, waits, pid))
+
+    def test_lock(handle, kind, offset=0, length=0, owner=1, whole_file=False):
+        arguments = pack("QI2Q3I", owner, kind, offset, length, whole_file, False, 0)
+        return step(30, handle, arguments, Reader.lock)
+
+    def watch(handle, recursive=False, waits=True, room=4096):
+        return step(31, handle, pack("3I", recursive, waits, room), Reader.changes)
 
 
 class Connection:
