@@ -2,7 +2,7 @@ ACLOCAL_AMFLAGS = -I contrib/autotools
 
 AM_CPPFLAGS = -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -I$(srcdir) -I$(builddir) $(EVENT_CFLAGS) \
 	$(TIRPC_CFLAGS) $(OPENSSL_CFLAGS) $(SQLITE_CFLAGS) $(INIH_CFLAGS) $(JANSSON_CFLAGS) \
-	$(UTF8PROC_CFLAGS) $(EDIT_CFLAGS) $(JEMALLOC_CFLAGS)
+	$(UTF8PROC_CFLAGS) $(EDIT_CFLAGS) $(XXHASH_CFLAGS) $(FUSE_CFLAGS) $(JEMALLOC_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread $(WARNINGS) $(SANITIZE)
 AM_LDFLAGS = -pthread $(SANITIZE)
 
@@ -25,6 +25,7 @@ include proto/local.mk
 include proto/smb/local.mk
 include server/local.mk
 include client/local.mk
+include client/cache/warehouse/local.mk
 include tests/unit/local.mk
 include tests/e2e/local.mk
 include tests/interop/local.mk

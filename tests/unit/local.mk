@@ -1,7 +1,7 @@
 if HAVE_CUNIT
 
 TESTS = tests/bin/unit-oplock tests/bin/unit-util tests/bin/unit-vfs tests/bin/unit-proto \
-	tests/bin/unit-smb
+	tests/bin/unit-smb tests/bin/unit-warehouse
 check_PROGRAMS += $(TESTS)
 
 check_LTLIBRARIES = tests/unit/libharness.la
@@ -14,9 +14,11 @@ tests_unit_libharness_la_LIBADD = util/libutil.la $(CUNIT_LIBS)
 AM_CPPFLAGS += $(CUNIT_CFLAGS)
 
 tests_bin_unit_oplock_SOURCES = \
+	tests/unit/oplock/advisory.c \
 	tests/unit/oplock/breaks.c \
 	tests/unit/oplock/grants.c \
 	tests/unit/oplock/interleavings.c \
+	tests/unit/oplock/lasting.c \
 	tests/unit/oplock/locks.c \
 	tests/unit/oplock/main.c \
 	tests/unit/oplock/sharing.c \
@@ -31,11 +33,12 @@ tests_bin_unit_util_SOURCES = \
 	tests/unit/util/files.c \
 	tests/unit/util/main.c \
 	tests/unit/util/pages.c \
+	tests/unit/util/pressure.c \
 	tests/unit/util/suites.h \
 	tests/unit/util/terminal.c \
 	tests/unit/util/threads.c \
 	tests/unit/util/values.c
-tests_bin_unit_util_LDADD = util/libjson.la tests/unit/libharness.la
+tests_bin_unit_util_LDADD = util/libchecksum.la util/libjson.la tests/unit/libharness.la
 
 tests_bin_unit_vfs_SOURCES = \
 	tests/unit/vfs/data.c \
@@ -70,6 +73,16 @@ tests_bin_unit_smb_SOURCES = \
 	tests/unit/smb/srvsvc.c \
 	tests/unit/smb/suites.h
 tests_bin_unit_smb_LDADD = proto/smb/libsmb.la tests/unit/libharness.la
+
+tests_bin_unit_warehouse_SOURCES = \
+	tests/unit/warehouse/blocks.c \
+	tests/unit/warehouse/damage.c \
+	tests/unit/warehouse/fixture.c \
+	tests/unit/warehouse/fixture.h \
+	tests/unit/warehouse/main.c \
+	tests/unit/warehouse/quota.c \
+	tests/unit/warehouse/restarts.c
+tests_bin_unit_warehouse_LDADD = client/libwarehouse.la tests/unit/libharness.la
 
 else
 
