@@ -58,6 +58,26 @@ void grant_hold(struct oplock_grant *grant, unsigned rights)
 		list_append(&file->steady, &grant->link);
 }
 
+void oplock_suspend(struct oplock_grant *grant)
+{
+	unsigned held = grant->held;
+
+	assert(grant->state == GRANT_STEADY && !grant->opens);
+	grant_hold(grant, CACHE_NONE);
+	oplock_detach_if_idle(grant);
+	grant->file = NULL;
+	grant->held = held;
+}
+
+void oplock_resume(struct oplock_file *file, struct oplock_grant *grant)
+{
+	unsigned held = grant->held;
+
+	grant->held = CACHE_NONE;
+	oplock_attach(file, grant);
+	grant_hold(grant, held);
+}
+
 void oplock_make_lasting(struct oplock_grant *grant)
 {
 	struct oplock_file *file = grant->file;

@@ -150,6 +150,13 @@ void oplock_attach(struct oplock_file *file, struct oplock_grant *grant);
 bool oplock_detach_if_idle(struct oplock_grant *grant);
 
 /*
+ * Takes a steady grant without opens out of a file that nothing else uses, and keeps its `held`, so
+ * that the file can be freed. It must be resumed before anything else happens to a new one.
+ */
+void oplock_suspend(struct oplock_grant *grant);
+void oplock_resume(struct oplock_file *file, struct oplock_grant *grant);
+
+/*
  * Raises the grant as far towards `wanted` as is safe, and breaks nobody. Call it just before
  * ending `ticket`, whose change must be complete; or with NULL, for no operation. Right after an
  * OP_ACQUIRE has begun, a steady grant always gets R.

@@ -29,6 +29,7 @@ server_libserver_la_SOURCES = \
 	server/files/client.c \
 	server/files/close.c \
 	server/files/data.c \
+	server/files/dormant.c \
 	server/files/entries.c \
 	server/files/files.c \
 	server/files/files.h \

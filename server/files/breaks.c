@@ -118,13 +118,20 @@ enum status files_acknowledge(struct files_call *call, const struct file_id *fil
 
 void files_release(struct files_call *call, const struct file_id *file, uint64_t sequence)
 {
-	struct oplock_grant *grant = lock_own_grant(call, file);
+	struct shard *shard = shard_of(call->files, file);
+	struct oplock_grant *grant;
+	struct node *node;
 
+	shard_lock(shard);
+	node = node_revive(call->files, file);
+	grant = node ? oplock_find(&node->core, &call->key) : NULL;
 	if (grant) {
 		oplock_release(grant, sequence);
 		grant_settle(grant);
+	} else if (node) {
+		node_free_if_unused(node);
 	}
-	shard_unlock(shard_of(call->files, file));
+	shard_unlock(shard);
 }
 
 enum status files_report_size(struct files_call *call, const struct file_id *file,

@@ -136,7 +136,7 @@ json_t *files_describe_opens(struct files *files)
 {
 	json_t *opens = json_array();
 
-	nodes_each_in_use(files, describe_handles, opens);
+	nodes_each(files, NODES_IN_USE, describe_handles, opens);
 	return opens;
 }
 
@@ -164,11 +164,23 @@ static void add_to_totals(struct node *node, void *context)
 	totals->waiting += length_of(&node->core.queue);
 }
 
+static json_int_t count_dormant(struct files *files)
+{
+	size_t count = 0;
+
+	for (int i = 0; i < SHARD_COUNT; i++) {
+		shard_lock(&files->shards[i]);
+		count += files->shards[i].dormant.count;
+		shard_unlock(&files->shards[i]);
+	}
+	return (json_int_t)count;
+}
+
 json_t *files_describe_totals(struct files *files)
 {
-	struct totals totals = { 0 };
+	struct totals totals = { .grants = count_dormant(files) };
 
-	nodes_each(files, add_to_totals, &totals);
+	nodes_each(files, NODES_ALL, add_to_totals, &totals);
 	pthread_mutex_lock(&files->clients_lock);
 	totals.clients = length_of(&files->clients);
 	list_each(at, &files->clients)

@@ -21,7 +21,7 @@ enum {
 struct shard {
 	pthread_mutex_t lock;
 	struct oplock_env env;
-	struct hash by_id;
+	struct hash by_id, dormant; /* nodes; grants */
 	struct list nodes, resting; /* the latter are kept only by lasting grants */
 	struct list timed;	    /* nodes that may await an answer */
 	uint64_t last_write_back;   /* the value of `write_backs` after it */
@@ -71,7 +71,8 @@ struct files {
 
 /*
  * A file that is open, granted or being operated on. Its shard's lock guards all but `file` and
- * `writing`. A grant keeps it without a reference, and so without a descriptor.
+ * `writing`. Grants that cannot be dormant keep it without a reference, and so without a
+ * descriptor.
  */
 struct node {
 	struct files *files;
@@ -112,6 +113,11 @@ struct grant {
 	struct list in_client; /* if it is lasting */
 	bool was_opened;
 	bool is_counted; /* in `grants_without_opens` */
+
+	/* While it is dormant. */
+	bool is_on_directory;
+	struct file_id id;
+	struct hash_link by_id;
 };
 
 struct handle {
@@ -213,8 +219,11 @@ void shard_unlock(struct shard *shard);
 /* Under the shard's lock. A listing then knows that attributes it has read may be out of date. */
 void shard_note_change(struct files *files, struct shard *shard);
 
-/* Under the shard's lock. Takes no reference. */
+/* Under the shard's lock. Takes no reference, and does not see dormant grants. */
 struct node *node_find(struct shard *shard, const struct file_id *id);
+
+/* The same, but it makes the node if there are any. node_free_if_unused() must follow. */
+struct node *node_revive(struct files *files, const struct file_id *id);
 
 /* Finds or makes it, and takes a reference. Uses up `*spare`, if set, rather than fail. */
 struct node *node_get(struct files *files, const struct file_id *id, bool is_directory,
@@ -229,11 +238,15 @@ void node_wake_waiters(struct node *node);
 struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name);
 bool node_size_may_lag(const struct node *node, const struct oplock_key *asker);
 
-/* Calls `visit` for every node, under its shard's lock. The second skips the resting ones. */
-void nodes_each(struct files *files, void (*visit)(struct node *node, void *context),
-		void *context);
-void nodes_each_in_use(struct files *files, void (*visit)(struct node *node, void *context),
-		       void *context);
+enum which_nodes {
+	NODES_IN_USE,
+	NODES_ALL,
+	NODES_REVIVED, /* all, after making one for each file that has dormant grants */
+};
+
+/* Calls `visit` for each, under its shard's lock. */
+void nodes_each(struct files *files, enum which_nodes which,
+		void (*visit)(struct node *node, void *context), void *context);
 
 /* call.c */
 
@@ -352,11 +365,28 @@ struct oplock_grant *grant_find_lasting(struct files_call *call, struct node *no
 struct grant_report grant_raise(struct files_call *call, struct oplock_grant *grant,
 				const struct oplock_ticket *ticket, unsigned wanted);
 
-/* After its rights or opens have changed. False if it has been freed, maybe with its node. */
+/* After its rights or opens have changed. False if it is freed. An unused node may be too. */
 bool grant_settle(struct oplock_grant *core);
 
 void lasting_revoke_all(struct files_client *client);
 bool lasting_any_held(struct files_client *client);
+
+/* dormant.c; under the shard's lock */
+
+static inline bool grant_is_dormant(const struct grant *grant)
+{
+	return !grant->core.file;
+}
+
+/* One of the file's dormant grants, or NULL. A file that has any has no node. */
+struct grant *dormant_find(struct shard *shard, const struct file_id *id);
+
+/* From a node without references, if that leaves it with none; and back into a new one. */
+void dormant_take_grants(struct node *node);
+void dormant_give_grants(struct node *node);
+
+void dormant_free(struct grant *grant);
+void dormant_revive_all(struct files *files, struct shard *shard);
 
 /* close.c */
 

@@ -31,14 +31,14 @@ enum status files_break(struct files_call *call, const struct file_name *name, u
 
 	if (st == ST_OK)
 		st = subject_find(call, &(struct files_target){ .name = *name }, &subject);
+	if (st == ST_OK)
+		st = call_claim(call, &subject.intent, 1);
 	if (st == ST_OK) {
-		struct shard *shard = shard_of(call->files, subject.intent.id);
-		struct node *node;
+		struct node *node = call_find_claim(call, subject.intent.id)->node;
 
-		shard_lock(shard);
-		node = node_find(shard, subject.intent.id);
-		*count = node ? recall_grants(node, keep, "administrator") : 0;
-		shard_unlock(shard);
+		shard_lock(node->shard);
+		*count = recall_grants(node, keep, "administrator");
+		shard_unlock(node->shard);
 	}
 	return subject_end(call, &subject, st, NULL);
 }
@@ -117,7 +117,7 @@ static void recall_to_stop(struct node *node, void *context)
 void files_recall_all(struct files *files)
 {
 	atomic_store(&files->stopping, true);
-	nodes_each(files, recall_to_stop, NULL);
+	nodes_each(files, NODES_REVIVED, recall_to_stop, NULL);
 }
 
 static void note_if_awaiting(struct node *node, void *awaiting)
@@ -129,7 +129,7 @@ bool files_awaits_answers(struct files *files)
 {
 	bool awaiting = false;
 
-	nodes_each(files, note_if_awaiting, &awaiting);
+	nodes_each(files, NODES_ALL, note_if_awaiting, &awaiting);
 	return awaiting;
 }
 

@@ -85,6 +85,7 @@ bool grant_settle(struct oplock_grant *core)
 {
 	struct grant *grant = grant_of(core);
 	struct node *node = node_of(core->file);
+	bool is_idle;
 
 	if (core->kind == HOLDER_LASTING) {
 		if (!list_linked(&grant->in_client) && (core->held || core->opens))
@@ -92,29 +93,35 @@ bool grant_settle(struct oplock_grant *core)
 		grant->was_opened |= core->opens > 0;
 		count(grant, core->held && !core->opens);
 	}
-	if (!oplock_detach_if_idle(core))
-		return true;
-	list_remove(&grant->in_client);
-	free(grant);
+	is_idle = oplock_detach_if_idle(core);
+	if (is_idle) {
+		list_remove(&grant->in_client);
+		free(grant);
+	}
 	node_free_if_unused(node);
-	return false;
+	return !is_idle;
 }
 
 /* Those without an open may be far too many for a notice each. */
-static void end_all(struct files_client *client, bool open_ones_too)
+static void end(struct grant *grant, bool even_if_open)
+{
+	if (grant_is_dormant(grant)) {
+		dormant_free(grant);
+		return;
+	}
+	if (!grant->core.opens)
+		oplock_abandon(&grant->core);
+	else if (even_if_open)
+		oplock_revoke(&grant->core, "lease-ended");
+	grant_settle(&grant->core);
+}
+
+static void end_all(struct files_client *client, bool even_if_open)
 {
 	for (int i = 0; i < SHARD_COUNT; i++) {
 		shard_lock(&client->files->shards[i]);
-		list_each_safe(at, &client->lasting[i]) {
-			struct oplock_grant *grant =
-				&container_of(at, struct grant, in_client)->core;
-
-			if (!grant->opens)
-				oplock_abandon(grant);
-			else if (open_ones_too)
-				oplock_revoke(grant, "lease-ended");
-			grant_settle(grant);
-		}
+		list_each_safe(at, &client->lasting[i])
+			end(container_of(at, struct grant, in_client), even_if_open);
 		shard_unlock(&client->files->shards[i]);
 	}
 }

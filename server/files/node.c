@@ -60,24 +60,12 @@ void node_wake_waiters(struct node *node)
 		job_wake(container_of(at, struct files_call, waiting)->job);
 }
 
-struct node *node_get(struct files *files, const struct file_id *id, bool is_directory,
-		      struct node **spare)
+/* Makes `node` that of the file, without a reference. */
+static void add(struct node *node, struct files *files, const struct file_id *id, bool is_directory)
 {
 	struct shard *shard = shard_of(files, id);
-	struct node *node;
 
-	shard_lock(shard);
-	node = node_find(shard, id);
-	if (node) {
-		if (node->references++ == 0)
-			list_move_to_end(&shard->nodes, &node->in_shard);
-		goto out;
-	}
-	node = *spare ? *spare : malloc(sizeof(*node));
-	*spare = NULL;
-	if (!node)
-		goto out;
-	*node = (struct node){ .files = files, .shard = shard, .id = *id, .references = 1 };
+	*node = (struct node){ .files = files, .shard = shard, .id = *id };
 	oplock_file_init(&node->core, &shard->env, is_directory);
 	vfs_file_init(&node->file, files->vfs, id);
 	pthread_mutex_init(&node->writing, NULL);
@@ -87,15 +75,47 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 	list_init(&node->waiters);
 	list_init(&node->lock_waiters);
 	hash_insert(&shard->by_id, &node->by_id, inode_code(id));
-	list_append(&shard->nodes, &node->in_shard);
-out:
+	list_append(&shard->resting, &node->in_shard);
+	dormant_give_grants(node);
+}
+
+struct node *node_revive(struct files *files, const struct file_id *id)
+{
+	struct shard *shard = shard_of(files, id);
+	const struct grant *dormant = dormant_find(shard, id);
+	struct node *node = dormant ? malloc(sizeof(*node)) : node_find(shard, id);
+
+	if (dormant && node)
+		add(node, files, id, dormant->is_on_directory);
+	return node;
+}
+
+struct node *node_get(struct files *files, const struct file_id *id, bool is_directory,
+		      struct node **spare)
+{
+	struct shard *shard = shard_of(files, id);
+	struct node *node;
+
+	shard_lock(shard);
+	node = node_find(shard, id);
+	if (!node) {
+		node = *spare ? *spare : malloc(sizeof(*node));
+		*spare = NULL;
+		if (node)
+			add(node, files, id, is_directory);
+	}
+	if (node && node->references++ == 0)
+		list_move_to_end(&shard->nodes, &node->in_shard);
 	shard_unlock(shard);
 	return node;
 }
 
 void node_free_if_unused(struct node *node)
 {
-	if (node->references || node->core.grants.count)
+	if (node->references)
+		return;
+	dormant_take_grants(node);
+	if (node->core.grants.count)
 		return;
 	hash_remove(&node->shard->by_id, &node->by_id);
 	list_remove(&node->in_shard);
@@ -177,29 +197,25 @@ bool node_size_may_lag(const struct node *node, const struct oplock_key *asker)
 	       writer != oplock_find(&node->core, asker);
 }
 
-static void visit_nodes(struct files *files, bool resting_too,
-			void (*visit)(struct node *node, void *context), void *context)
+static void visit_nodes(struct list *nodes, void (*visit)(struct node *node, void *context),
+			void *context)
+{
+	list_each(at, nodes)
+		visit(container_of(at, struct node, in_shard), context);
+}
+
+void nodes_each(struct files *files, enum which_nodes which,
+		void (*visit)(struct node *node, void *context), void *context)
 {
 	for (int i = 0; i < SHARD_COUNT; i++) {
 		struct shard *shard = &files->shards[i];
 
 		shard_lock(shard);
-		list_each(at, &shard->nodes)
-			visit(container_of(at, struct node, in_shard), context);
-		if (resting_too)
-			list_each(at, &shard->resting)
-				visit(container_of(at, struct node, in_shard), context);
+		if (which == NODES_REVIVED)
+			dormant_revive_all(files, shard);
+		visit_nodes(&shard->nodes, visit, context);
+		if (which != NODES_IN_USE)
+			visit_nodes(&shard->resting, visit, context);
 		shard_unlock(shard);
 	}
-}
-
-void nodes_each(struct files *files, void (*visit)(struct node *node, void *context), void *context)
-{
-	visit_nodes(files, true, visit, context);
-}
-
-void nodes_each_in_use(struct files *files, void (*visit)(struct node *node, void *context),
-		       void *context)
-{
-	visit_nodes(files, false, visit, context);
 }

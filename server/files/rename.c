@@ -56,7 +56,7 @@ static enum status break_handles_beneath(struct files_call *call, const struct f
 	if (!call->renames_directory)
 		atomic_fetch_add(&call->files->directory_renames, 1);
 	call->renames_directory = true;
-	nodes_each_in_use(call->files, break_if_beneath, &scan);
+	nodes_each(call->files, NODES_IN_USE, break_if_beneath, &scan);
 	for (size_t i = 0; i < scan.count && scan.st == ST_OK; i++)
 		scan.st = call_begin(
 			call, &(struct intent){ .id = &scan.breaking[i], .op = OP_RENAME_PARENT },

@@ -143,6 +143,6 @@ enum status windows_check_rename(struct files_call *call, const struct vfs_place
 	if (has_handle_with(call, &from->attr.id, ACCESS_HOLDS, false))
 		return ST_DENIED;
 	if (S_ISDIR(from->attr.mode))
-		nodes_each_in_use(call->files, look_for_open_beneath, &search);
+		nodes_each(call->files, NODES_IN_USE, look_for_open_beneath, &search);
 	return search.found ? ST_DENIED : ST_OK;
 }

@@ -3,12 +3,13 @@
 import os
 import signal
 import stat
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import native as n
 import smb2 as s
-from harness import need_root, run, wait_until
+from harness import SANITIZER, need_root, run, wait_until
 from native import JUST_OPENED, Name, Op, refused
 
 R, RH, RWH = n.LEVEL2, n.READ_HANDLE, n.BATCH
@@ -288,6 +289,68 @@ def test_grants_without_opens_are_limited(start_server, connect):
     client.run(Op.ack(expect_break(client, RH, n.NONE)), Op.release(b.attr.id, b.sequence))
     assert sorted(entry.rights for entry in client.list("", with_grants=True).entries) == [0, R, RH]
     assert idle_grants(server) == 2
+
+
+@pytest.mark.parametrize("keys", [2, 20])
+def test_every_holder_of_a_file_is_broken(server, client, other, file, keys):
+    for key in range(keys + 1):
+        got, = client.run(Op.acquire(file), key=key + 1)
+    client.run(Op.release(got.attr.id, got.sequence), key=keys + 1)
+    assert server.admin("status")["grants"] == keys
+    waiting = other.park(Op.write(file, 0, b"new"))
+    for notice in [expect_break(client, RH, n.NONE) for _ in range(keys)]:
+        assert other.is_waiting(waiting)
+        client.run(Op.ack(notice), key=notice.key)
+    other.results(waiting)
+    assert idle_grants(server) == 0
+
+
+@pytest.mark.skipif(bool(SANITIZER), reason="only jemalloc counts the heap")
+def test_a_grant_takes_little_memory(server, client):
+    count = 5000
+    for i in range(count):
+        (server.root / str(i)).touch()
+    client.list("", room=n.MAX_DATA)
+    before = server.admin("status")["heap_bytes"]
+    client.list("", room=n.MAX_DATA, with_grants=True)
+    status = server.admin("status")
+    assert status["grants"] == count and status["heap_bytes"] - before < 600 * count
+
+
+@pytest.mark.threaded
+def test_no_cached_read_is_stale_while_holders_write_in_turn(server, file):
+    class Caching(n.Client):
+        data, sequence = None, 0
+
+        def on_notice(self, notice):
+            self.data, self.sequence = None, max(self.sequence, notice.sequence)
+            self.start_call(n.RUN, n.pack_request([Op.ack(notice)], URGENT + self.last_xid % 16, 1))
+
+    def read(client):
+        if client.data is not None:
+            return client.data
+        got = client.acquire(file, waits=True, room=8)
+        assert got.rights & R
+        if got.sequence > client.sequence and got.flags == n.HAS_CONTENTS:
+            client.data = got.data
+        return client.data or client.read(file)
+
+    def work(me):
+        client = Caching(server, local=True)
+        for turn in range(1, 250):
+            client.write(file, me, bytes([turn]))
+            client.data, written[me] = None, turn
+            for _ in range(3):
+                least = list(written)
+                assert all(have >= need for have, need in zip(read(client), least))
+                client.call(n.NULL)
+        client.log_off()
+
+    written = [0] * 4
+    (server.root / file).write_bytes(bytes(written))
+    with ThreadPoolExecutor(len(written)) as pool:
+        list(pool.map(work, range(len(written))))
+    assert server.admin("status")["breaks"] > 0 == idle_grants(server)
 
 
 def test_they_end_at_logoff(server, client, other, file):

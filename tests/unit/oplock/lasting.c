@@ -68,6 +68,23 @@ static void every_report_outdates_an_earlier_release(void)
 	CHECK(oplock_detach_if_idle(&a->grant));
 }
 
+static void a_suspended_grant_goes_on_in_a_new_file(void)
+{
+	uint64_t reported;
+
+	hold_idle(a, RH);
+	reported = oplock_report(&a->grant);
+	oplock_suspend(&a->grant);
+	CHECK(!world.file.grants.count && list_empty(&world.file.steady));
+	oplock_file_init(&world.file, &world.env, false);
+	oplock_resume(&world.file, &a->grant);
+	oplock_release(&a->grant, reported - 1);
+	b->open.mode.share = 0;
+	CHECK_STATUS(open_asking(b, 0), ST_PARKED);
+	CHECK_TEXT(heard(), "A RH>R");
+	CHECK(a->notice.sequence > reported);
+}
+
 static void a_report_leaves_a_break_answerable(void)
 {
 	hold_idle(a, R);
@@ -187,6 +204,7 @@ CU_TestInfo lasting_tests[] = {
 	TEST(an_answer_after_the_last_close_keeps_no_write_right),
 	TEST(a_native_grant_can_become_lasting),
 	TEST(every_report_outdates_an_earlier_release),
+	TEST(a_suspended_grant_goes_on_in_a_new_file),
 	TEST(a_report_leaves_a_break_answerable),
 	TEST(a_write_back_may_name_any_report_since_the_right_was_gained),
 	TEST(a_would_be_writer_clears_only_idle_holders_away),
