@@ -149,7 +149,7 @@ def test_attributes(server, client, reach):
         assert (attr.id.inode, attr.uid, attr.gid) == (real.st_ino, real.st_uid, real.st_gid)
         assert (attr.accessed, attr.modified, attr.changed) == (
             real.st_atime_ns, real.st_mtime_ns, real.st_ctime_ns)
-    touched = client.set_attr(target, flags=64)
+    touched = client.set_attr(target, flags=16)
     assert abs(touched.modified - time.time_ns()) < 60e9 and touched.accessed == after.accessed
     volume = os.statvfs(path)
     assert client.space(target).total_bytes == volume.f_blocks * volume.f_frsize
