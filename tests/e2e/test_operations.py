@@ -66,7 +66,7 @@ def test_open_checks_kind_and_arguments(server, client):
         ("invalid", Op.open("f", disposition=6)),
         ("invalid", Op.open("f", kind=3)),
         ("invalid", Op.open("f", rights=8)),
-        ("invalid", Op.open("f", flags=16)),
+        ("invalid", Op.open("f", flags=64)),
         ("invalid", Op.open("f", flags=n.DELETE_ON_CLOSE)),
         ("invalid", Op.open(made)),
         ("invalid", Op.close("f")),
