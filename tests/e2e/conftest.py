@@ -3,12 +3,14 @@ import subprocess
 
 import pytest
 
-pytest.register_assert_rewrite("harness", "native", "smb2", "smb_tools")
+pytest.register_assert_rewrite("harness", "mounts", "native", "smb2", "smb_tools")
 
 import smb2  # noqa: E402
 from harness import Server, need_root, unavailable  # noqa: E402
 from library import Library  # noqa: E402
+from mounts import Agent, Mount  # noqa: E402
 from native import Client, Disconnected  # noqa: E402
+from proxy import Proxy  # noqa: E402
 
 
 def pytest_configure(config):
@@ -111,3 +113,48 @@ def mount_tmpfs(start_server):
             stack.callback(subprocess.run, ["umount", "--lazy", directory], check=True)
 
         yield mount
+
+
+@pytest.fixture
+def start_proxy():
+    """Returns a Proxy to a server's native door. Its `url` leads to the share."""
+    with contextlib.ExitStack() as stack:
+
+        def start(server, round_trip=0):
+            proxy = stack.enter_context(Proxy(server.port, round_trip))
+            proxy.url = server.url().replace(f":{server.port}/", f":{proxy.port}/")
+            return proxy
+
+        yield start
+
+
+@pytest.fixture
+def new_mount(start_server, start_proxy):
+    """Makes Mounts, not yet started. Each must end cleanly, before its server and its proxy."""
+    with contextlib.ExitStack() as stack:
+
+        def make(*arguments, **settings):
+            made = Mount(*arguments, **settings)
+            stack.callback(made.discard)
+            return made
+
+        yield make
+
+
+@pytest.fixture
+def mount(new_mount):
+    """Mounts a share, with Mount's arguments."""
+    return lambda *arguments, **settings: new_mount(*arguments, **settings).start()
+
+
+@pytest.fixture
+def agent(new_mount):
+    """Starts Agents, and ends them before anything is unmounted."""
+    with contextlib.ExitStack() as stack:
+
+        def start():
+            started = Agent()
+            stack.callback(started.kill)
+            return started
+
+        yield start
