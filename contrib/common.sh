@@ -33,6 +33,8 @@ test_needs=(
 	'iproute2         hash ip'
 	'smbclient        hash smbclient'
 	'rclone           hash rclone'
+	'git              hash git'
+	'rsync            hash rsync'
 	'samba-testsuite  hash smbtorture'
 	'python3-impacket has_python_module impacket'
 )

@@ -1,5 +1,6 @@
 EXTRA_DIST += \
 	tests/interop/known-failures.txt \
+	tests/interop/mount_workloads.py \
 	tests/interop/quick.txt \
 	tests/interop/slow.txt \
 	tests/interop/smbtorture.py
@@ -8,4 +9,8 @@ EXTRA_DIST += \
 check-smbtorture: all
 	TENURE_BUILD='$(abs_builddir)' $(srcdir)/tests/interop/smbtorture.py $(SMBTORTURE)
 
-.PHONY: check-smbtorture
+# WORKLOADS names some of them; all by default.
+check-mount-long: all
+	TENURE_BUILD='$(abs_builddir)' $(srcdir)/tests/interop/mount_workloads.py $(WORKLOADS)
+
+.PHONY: check-smbtorture check-mount-long
