@@ -100,11 +100,11 @@ MEASUREMENTS = {
 }
 
 
-def side_by_side(ours, theirs):
+def side_by_side(ours, theirs, width=26):
     medians = [statistics.median(values) for values in (ours, theirs)]
     cells = (f"{median:.0f} ({min(values):.0f} to {max(values):.0f})"
              for median, values in zip(medians, (ours, theirs)))
-    return "".join(f"{cell:26}" for cell in cells) + f"{medians[0] / medians[1]:.2f}"
+    return "".join(f"{cell:{width}}" for cell in cells) + f"{medians[0] / medians[1]:.2f}"
 
 
 def compare(name, tenure, samba, local):
@@ -140,8 +140,15 @@ def make_files(local):
         (local / "small" / f"file-{number}.txt").write_bytes(block[:4096])
 
 
-def main(build, names):
+def isolate():
+    """Runs this program again in a network namespace of its own."""
+    if not os.environ.get("TENURE_BENCH_ISOLATED"):
+        os.environ["TENURE_BENCH_ISOLATED"] = "yes"
+        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv])
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
+def main(build, names):
     with (tempfile.TemporaryDirectory() as home,
           tempfile.TemporaryDirectory(dir="/dev/shm") as local,
           Tenure(Path(home) / "tenure", build) as tenure,
@@ -162,7 +169,5 @@ def main(build, names):
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(MEASUREMENTS) or os.geteuid() != 0:
         sys.exit(f"{__doc__}The measurements: {', '.join(MEASUREMENTS)}.")
-    if not os.environ.get("TENURE_BENCH_ISOLATED"):
-        os.environ["TENURE_BENCH_ISOLATED"] = "yes"
-        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv])
+    isolate()
     main(Path(sys.argv[1]).resolve(), sys.argv[2:])

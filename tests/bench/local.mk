@@ -7,4 +7,7 @@ tests_bin_bench_load_LDADD = client/libcache.la $(ALLOCATOR)
 bench: all tests/bin/bench-load
 	$(srcdir)/tests/bench/compare.py $(abs_builddir) $(BENCH)
 
-.PHONY: bench
+bench-mount: all
+	$(srcdir)/tests/bench/compare_mounts.py $(abs_builddir) $(BENCH)
+
+.PHONY: bench bench-mount

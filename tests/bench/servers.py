@@ -1,5 +1,6 @@
 """The servers that are compared, and each one's client."""
 
+import contextlib
 import json
 import os
 import re
@@ -38,6 +39,21 @@ def output_of(*command, **options):
     if done.returncode or "NT_STATUS" in done.stdout:
         raise SystemExit(f"{command[0]} failed: {done.stdout[-500:]}")
     return done.stdout
+
+
+@contextlib.contextmanager
+def unmounting(directory, process):
+    """Ends a mount that `process` serves in the foreground."""
+    try:
+        yield directory
+    finally:
+        subprocess.run(["fusermount3", "-u", "-z", directory])
+        try:
+            process.communicate(timeout=60)
+        finally:
+            process.kill()
+    if process.returncode:
+        raise SystemExit(f"{process.args[0]} ended with status {process.returncode}")
 
 
 class Server:
@@ -135,6 +151,18 @@ class NativeClient:
     def breaks(self):
         return self.load("breaks")
 
+    def mounted(self, port, *options):
+        directory = self.server.home / "mount"
+        directory.mkdir(exist_ok=True)
+        process = subprocess.Popen(
+            [self.server.build / "tenure", "mount", "--foreground",
+             f"tenure://nobody@127.0.0.1:{port}/share", directory, *options,
+             *(f"--{key}={value}" for key, value in self.settings.items())],
+            stdout=subprocess.PIPE, text=True)
+        if "ready\n" not in process.stdout:
+            raise SystemExit("tenure mount did not start")
+        return unmounting(directory, process)
+
 
 class Tenure(Server):
     def __init__(self, home, build):
@@ -149,7 +177,42 @@ class Tenure(Server):
             raise SystemExit("tenured did not start")
         self.status = json.loads(output_of(build / "tenurectl", "--state", home / "state", "--json",
                                            "status"))
-        self.smb_port = self.status["smb_port"]
+        self.port, self.smb_port = self.status["port"], self.status["smb_port"]
+
+
+class Sftp(Server):
+    """OpenSSH's sftp-server on a plain socket, for sshfs. It asks for no password."""
+
+    program = "/usr/lib/openssh/sftp-server"
+
+    def __init__(self, home):
+        super().__init__(home)
+        if not (shutil.which("sshfs") and shutil.which(self.program)):
+            raise SystemExit("install sshfs and openssh-sftp-server")
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.listener.settimeout(10)
+        self.port = self.listener.getsockname()[1]
+
+    def __exit__(self, *exception):
+        self.listener.close()
+
+    @contextlib.contextmanager
+    def mounted(self, port):
+        """`port` must lead to self.port."""
+        directory = self.home / "mount"
+        directory.mkdir(exist_ok=True)
+        sshfs = subprocess.Popen(["sshfs", "-f", "-o", f"directport={port}",
+                                  f"127.0.0.1:{self.root}", directory])
+        with unmounting(directory, sshfs):
+            with self.listener.accept()[0] as connection:
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self.process = subprocess.Popen([self.program], stdin=connection, stdout=connection)
+            while not directory.is_mount():
+                if sshfs.poll() is not None:
+                    raise SystemExit("sshfs did not start")
+                time.sleep(0.01)
+            yield directory
+        self.process.wait()
 
 
 class Samba(Server):
