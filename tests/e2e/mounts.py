@@ -316,7 +316,7 @@ def contents(top):
 
 def tool(*command, timeout=LIFETIME, **options):
     """Runs somebody else's program, without the user's configuration. Returns all it printed."""
-    if not shutil.which(command[0]):
+    if "/" not in str(command[0]) and not shutil.which(command[0]):
         unavailable(f"{command[0]} is not installed")
     environment = {"PATH": os.environ["PATH"], "LC_ALL": "C.UTF-8", "GIT_CONFIG_NOSYSTEM": "1",
                    "GIT_AUTHOR_NAME": "Tester", "GIT_COMMITTER_NAME": "Tester",
