@@ -26,18 +26,47 @@ client_liblink_la_SOURCES = \
 client_liblink_la_LIBADD = proto/libproto.la util/libutil.la
 
 client_libcache_la_SOURCES = \
+	client/cache/attributes.c \
 	client/cache/blocks.c \
-	client/cache/data.c \
+	client/cache/breaks.c \
+	client/cache/by_file.c \
+	client/cache/by_path.c \
+	client/cache/cache.h \
+	client/cache/calls.c \
+	client/cache/close.c \
+	client/cache/connection.c \
+	client/cache/disk.c \
 	client/cache/entries.c \
+	client/cache/errands.c \
+	client/cache/events.c \
+	client/cache/eviction.c \
+	client/cache/failures.c \
+	client/cache/fetch.c \
 	client/cache/grants.c \
 	client/cache/handles.c \
+	client/cache/held.c \
 	client/cache/internal.h \
+	client/cache/jobs.c \
+	client/cache/keeper.c \
+	client/cache/listing.c \
+	client/cache/locks.c \
+	client/cache/lookup.c \
 	client/cache/names.c \
+	client/cache/namespace.c \
 	client/cache/open.c \
+	client/cache/pages.c \
+	client/cache/prefetch.c \
+	client/cache/read.c \
 	client/cache/rescue.c \
 	client/cache/session.c \
+	client/cache/ttl.c \
+	client/cache/types.h \
+	client/cache/view.c \
+	client/cache/volumes.c \
+	client/cache/walk.c \
+	client/cache/write.c \
 	client/cache/write_back.c
-client_libcache_la_LIBADD = client/liblink.la
+client_libcache_la_LIBADD = client/liblink.la client/libwarehouse.la
 
 libtenure_la_SOURCES =
 libtenure_la_LIBADD = client/libcache.la
@@ -53,6 +82,7 @@ tenure_SOURCES = \
 	client/cli/directory.h \
 	client/cli/entries.c \
 	client/cli/main.c \
+	client/cli/mount.c \
 	client/cli/pipeline.c \
 	client/cli/pipeline.h \
 	client/cli/scenario/action.c \
@@ -70,5 +100,33 @@ tenure_SOURCES = \
 	client/cli/transfer/remote.c \
 	client/cli/transfer/transfer.c \
 	client/cli/transfer/transfer.h \
-	client/cli/watch.c
-tenure_LDADD = client/liblink.la util/libjson.la $(EDIT_LIBS) $(ALLOCATOR)
+	client/cli/watch.c \
+	client/mount/attributes.c \
+	client/mount/daemon.c \
+	client/mount/directories.c \
+	client/mount/features.c \
+	client/mount/files.c \
+	client/mount/internal.h \
+	client/mount/locks.c \
+	client/mount/mount.c \
+	client/mount/mount.h \
+	client/mount/names.c \
+	client/mount/notices.c \
+	client/mount/options.c \
+	client/mount/replies.c \
+	client/mount/xattrs.c
+tenure_LDADD = client/libcache.la util/libjson.la $(EDIT_LIBS) $(FUSE_LIBS) $(ALLOCATOR)
+
+# mount(8) finds its helpers by name, and tenure knows which name it was called by.
+all-local: mount.tenure
+CLEANFILES += mount.tenure
+
+mount.tenure: tenure$(EXEEXT)
+	$(AM_V_GEN)ln -sf tenure$(EXEEXT) $@
+
+install-exec-hook:
+	$(MKDIR_P) $(DESTDIR)$(sbindir)
+	ln -sf $(bindir)/tenure$(EXEEXT) $(DESTDIR)$(sbindir)/mount.tenure
+
+uninstall-hook:
+	rm -f $(DESTDIR)$(sbindir)/mount.tenure

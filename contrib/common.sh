@@ -36,6 +36,8 @@ test_needs=(
 	'fuse3            hash fusermount3'
 	'smbclient        hash smbclient'
 	'rclone           hash rclone'
+	'git              hash git'
+	'rsync            hash rsync'
 	'samba-testsuite  hash smbtorture'
 	'python3-impacket has_python_module impacket'
 )

@@ -47,7 +47,8 @@ enum status entry_stat(struct entry *entry, tn_attr *attr)
 		if (st == ST_OK)
 			st = grant_ask(entry, entry_target(entry),
 				       (tn_acquire){ .rights = entry_rights_to_ask(entry) }, attr);
-		if (st == ST_OK ? changed_at == entry->changed_at && !entry->held : st != ST_BAD_HANDLE)
+		if (st == ST_OK ? changed_at == entry->changed_at && !entry->held
+				: st != ST_BAD_HANDLE)
 			break;
 	}
 	if (!entry_has_true_attr(entry))
@@ -71,16 +72,19 @@ enum status cache_stat(struct entry *entry, struct sight *sight)
 	return session_leave(session, st);
 }
 
-/* Runs a call whose steps all go to the entry. Another thread may close the handle that it takes. */
+/* Runs a call whose steps all go to the entry. Another thread may close the handle that it takes.
+ */
 static enum status run_on(struct entry *entry, struct call *call)
 {
 	enum status st = ST_BAD_HANDLE;
 
 	call->subjects[0] = entry;
-	for (int tries = 0; tries < MOST_TRIES && st == ST_BAD_HANDLE && !call_did(call, 0); tries++) {
+	for (int tries = 0; tries < MOST_TRIES && st == ST_BAD_HANDLE && !call_did(call, 0);
+	     tries++) {
 		exchange_rewind(&call->exchange, 0);
 		for (unsigned i = 0; i < call->exchange.step_count; i++)
-			call->exchange.steps[i].target = tries ? by_id(&entry->id) : entry_target(entry);
+			call->exchange.steps[i].target =
+				tries ? by_id(&entry->id) : entry_target(entry);
 		st = call_run(call, entry->session);
 	}
 	entry_note_status(entry, st);
@@ -97,7 +101,8 @@ static enum status change(struct entry *entry, struct call *call)
 	st = entry_flush(entry, KEEP_HOLDING);
 	if (st == ST_OK) {
 		st = run_on(entry, call);
-		entry_follow_change(entry, call, st == ST_OK ? &CALL_RESULT(call, last, attr) : NULL);
+		entry_follow_change(entry, call,
+				    st == ST_OK ? &CALL_RESULT(call, last, attr) : NULL);
 	}
 	entry_end_turn(entry);
 	return st;
@@ -184,13 +189,14 @@ enum status cache_set_xattr(struct entry *entry, const char *name, const void *v
 {
 	if (size > TN_MAX_XATTR)
 		return ST_RANGE;
-	return change_xattr(entry, TN_SET_XATTR, (tn_xattr){ (char *)name, (u_int)size, disposition },
-			    value);
+	return change_xattr(entry, TN_SET_XATTR,
+			    (tn_xattr){ (char *)name, (u_int)size, disposition }, value);
 }
 
 enum status cache_remove_xattr(struct entry *entry, const char *name)
 {
-	return change_xattr(entry, TN_REMOVE_XATTR, (tn_xattr){ (char *)name, 0, TN_XATTR_ANY }, NULL);
+	return change_xattr(entry, TN_REMOVE_XATTR, (tn_xattr){ (char *)name, 0, TN_XATTR_ANY },
+			    NULL);
 }
 
 enum status cache_space(struct entry *entry, tn_space *space)

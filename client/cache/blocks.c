@@ -44,7 +44,8 @@ void block_shelve(struct block *block, enum shelf shelf)
 	session->shelf_memory[shelf] += cost_of(block);
 	block->shelf = shelf;
 	block->used_at = ++session->clock;
-	list_move_to_end(shelf == SHELF_NONE ? &block->entry->held->blocks : &session->shelves[shelf],
+	list_move_to_end(shelf == SHELF_NONE ? &block->entry->held->blocks
+					     : &session->shelves[shelf],
 			 &block->on_shelf);
 	if (shelf == SHELF_BOUND_FOR_DISK)
 		disk_store_soon(session);
@@ -57,7 +58,8 @@ static void give_pages_back(const struct block *block)
 	size_t skipped = (page - (uintptr_t)block->data % page) % page;
 
 	if (block->room >= skipped + page)
-		madvise(block->data + skipped, (block->room - skipped) / page * page, MADV_DONTNEED);
+		madvise(block->data + skipped, (block->room - skipped) / page * page,
+			MADV_DONTNEED);
 }
 
 void block_drop(struct block *block)
@@ -150,7 +152,8 @@ size_t blocks_cached(struct entry *entry, uint64_t offset, size_t size)
 		size_t piece = piece_of(at, size - cached);
 		struct block *block = find_sound(entry, at);
 
-		if (!block || !(block->is_filled || ranges_cover(held_ranges(entry), at, at + piece)))
+		if (!block ||
+		    !(block->is_filled || ranges_cover(held_ranges(entry), at, at + piece)))
 			break;
 		if (block->shelf != SHELF_NONE && block->shelf != SHELF_BOUND_FOR_DISK)
 			block_shelve(block, block->shelf);
@@ -240,11 +243,13 @@ static bool hold_changes(struct block *block, size_t start, const char *data, si
 {
 	struct held *held = block->entry->held;
 	uint64_t offset = block->index * BLOCK_SIZE + start;
-	size_t known = block->is_filled && start < block->length ? MIN(size, block->length - start) : 0;
+	size_t known =
+		block->is_filled && start < block->length ? MIN(size, block->length - start) : 0;
 
 	for (size_t at = 0; at < size;) {
-		struct range change = at < known ? next_difference(block->data + start, data, at, known)
-						 : (struct range){ at, size };
+		struct range change =
+			at < known ? next_difference(block->data + start, data, at, known)
+				   : (struct range){ at, size };
 
 		at = change.start < change.end ? change.end : known;
 		if (change.start == change.end)
@@ -274,9 +279,9 @@ bool blocks_write(struct entry *entry, uint64_t offset, const char *data, size_t
 				block_drop(block);
 			return false;
 		}
-		block->is_filled = block->is_filled ||
-				   ranges_cover(&entry->held->ranges, base,
-						MIN(base + BLOCK_SIZE, entry->attr.size));
+		block->is_filled =
+			block->is_filled || ranges_cover(&entry->held->ranges, base,
+							 MIN(base + BLOCK_SIZE, entry->attr.size));
 	}
 	return true;
 }
@@ -316,8 +321,8 @@ void blocks_drop(struct entry *entry, struct range range)
 	list_each_safe(at, &entry->blocks) {
 		struct block *block = container_of(at, struct block, in_entry);
 
-		if (block->index >= range.start / BLOCK_SIZE && block->index * BLOCK_SIZE < range.end &&
-		    block->shelf != SHELF_NONE)
+		if (block->index >= range.start / BLOCK_SIZE &&
+		    block->index * BLOCK_SIZE < range.end && block->shelf != SHELF_NONE)
 			block_drop(block);
 	}
 }

@@ -23,8 +23,9 @@ static void send_answer(struct entry *entry)
 
 	handles_close_lingering(entry);
 	if (entry->owes_ack)
-		step.args = (tn_args){ TN_ACK,
-				       { .ack = { entry->id, entry->sequence, entry->rights, false } } };
+		step.args = (tn_args){
+			TN_ACK, { .ack = { entry->id, entry->sequence, entry->rights, false } }
+		};
 	if (entry->owes_ack || entry->owes_release)
 		errand_add(session, step);
 	errands_send(session);
@@ -89,9 +90,11 @@ static void back_off(struct entry *entry, unsigned keep)
 	entry->write_calm_ms = now_ms + CALM_AFTER_LOSING_W_MS;
 	if (!entry->rights || keep)
 		return;
-	entry->quarrels = now_ms - entry->granted_ms < QUARREL_MS ? MIN(entry->quarrels + 1, 16) : 0;
+	entry->quarrels =
+		now_ms - entry->granted_ms < QUARREL_MS ? MIN(entry->quarrels + 1, 16) : 0;
 	if (entry->quarrels > 1)
-		entry->calm_ms = now_ms + MIN(SHORTEST_CALM_MS << (entry->quarrels - 2), LONGEST_CALM_MS);
+		entry->calm_ms =
+			now_ms + MIN(SHORTEST_CALM_MS << (entry->quarrels - 2), LONGEST_CALM_MS);
 }
 
 /* Whoever takes H from a file that is not in use here would come back for R. */

@@ -3,8 +3,8 @@
 
 ssize_t tenure_read(struct tenure_file *file, void *data, size_t size, uint64_t offset)
 {
-	enum status st =
-		file->access & TN_ACCESS_READ ? cache_read(file, data, &size, offset, 0) : ST_BAD_HANDLE;
+	enum status st = file->access & TN_ACCESS_READ ? cache_read(file, data, &size, offset, 0)
+						       : ST_BAD_HANDLE;
 
 	return st == ST_OK ? (ssize_t)size : report_for_file(st, file);
 }
@@ -34,9 +34,9 @@ int tenure_flush(struct tenure_file *file)
 static int change_space(struct tenure_file *file, tn_space_change change, uint64_t offset,
 			uint64_t length)
 {
-	return report_for_file(
-		cache_change_space(file->entry, file, (tn_change_space){ change, { offset, length } }),
-		file);
+	return report_for_file(cache_change_space(file->entry, file,
+						  (tn_change_space){ change, { offset, length } }),
+			       file);
 }
 
 int tenure_truncate(struct tenure_file *file, uint64_t size)

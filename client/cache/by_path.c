@@ -217,7 +217,8 @@ int tenure_open(struct tenure *session, const char *path, unsigned flags, unsign
 	enum status st = place_find(session, path, &place);
 
 	while (st == ST_OK) {
-		st = *place.leaf ? cache_open_in(place.directory, place.leaf, flags, mode, &opened, NULL)
+		st = *place.leaf ? cache_open_in(place.directory, place.leaf, flags, mode, &opened,
+						 NULL)
 				 : ST_IS_DIRECTORY;
 		if (st != ST_SYMLINK)
 			break;
@@ -233,7 +234,8 @@ static int make(struct tenure *session, const char *path, uint32_t mode, const c
 	struct sight sight;
 	enum status st = find_name(session, path, &place, ST_EXISTS);
 
-	if (st == ST_OK && (st = cache_make(place.directory, place.leaf, mode, text, &sight)) == ST_OK)
+	if (st == ST_OK &&
+	    (st = cache_make(place.directory, place.leaf, mode, text, &sight)) == ST_OK)
 		cache_forget(sight.entry, 1);
 	return leave(&place, st, path);
 }
@@ -253,7 +255,8 @@ static int remove_name(struct tenure *session, const char *path, tn_kind kind)
 	struct place place;
 	enum status st = find_name(session, path, &place, ST_INVALID);
 
-	return leave(&place, st == ST_OK ? cache_remove(place.directory, place.leaf, kind) : st, path);
+	return leave(&place, st == ST_OK ? cache_remove(place.directory, place.leaf, kind) : st,
+		     path);
 }
 
 int tenure_rmdir(struct tenure *session, const char *path)
@@ -286,8 +289,8 @@ int tenure_link(struct tenure *session, const char *existing, const char *path)
 
 	if (find(&found, session, existing, false))
 		found.status = find_name(session, path, &place, ST_EXISTS);
-	if (found.status == ST_OK &&
-	    (found.status = cache_link(found.entry, place.directory, place.leaf, &found.sight)) == ST_OK)
+	if (found.status == ST_OK && (found.status = cache_link(found.entry, place.directory,
+								place.leaf, &found.sight)) == ST_OK)
 		cache_forget(found.entry, 1);
 	place_leave(&place);
 	return end(&found);

@@ -19,9 +19,9 @@ struct entry;
 struct view {
 	void *context;
 
-	/* Each drops the attributes too. Returns false if it does not know the file. */
-	bool (*drop_attributes)(void *context, struct entry *entry); /* does not block */
-	bool (*drop_data)(void *context, struct entry *entry, struct range range);
+	/* Does not block. Returns false if it does not know the file. */
+	bool (*drop_attributes)(void *context, struct entry *entry);
+	void (*drop_data)(void *context, struct entry *entry, struct range range);
 
 	/* Unless `wholly`, those who are using the name are not disturbed. */
 	void (*drop_name)(void *context, struct entry *directory, const char *name, bool wholly);
@@ -70,6 +70,7 @@ extern const char *const counter_names[COUNTERS];
 
 struct cache_status {
 	bool is_connected;
+	bool has_unwritten; /* some held writes were saved on this machine, or lost */
 	uint64_t counters[COUNTERS];
 	struct problem last_failure; /* may be empty */
 };
@@ -161,10 +162,10 @@ enum status cache_open_in(struct entry *directory, const char *name, unsigned fl
 enum status cache_prepare_close(struct tenure_file *file);
 
 enum {
-	IO_IN_VIEW = 1,	 /* the view keeps this data */
-	IO_UNCACHED = 2, /* as TENURE_NO_CACHE */
-	IO_APPEND = 4,	 /* the offset is only where the view believes the end to be */
-	IO_COMMIT = 8,	 /* as TENURE_TRUE_COMMIT */
+	IO_IN_VIEW = 1,	  /* the view keeps this data */
+	IO_UNCACHED = 2,  /* as TENURE_NO_CACHE */
+	IO_APPEND = 4,	  /* the offset is only where the view believes the end to be */
+	IO_COMMIT = 8,	  /* as TENURE_TRUE_COMMIT */
 	IO_PAST_VIEW = 16 /* a write that the view may have older pages for */
 };
 

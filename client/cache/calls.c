@@ -55,6 +55,12 @@ enum status call_wait(struct call *call)
 	return call->exchange.status;
 }
 
+/* The server is busy if it would have to search for an id, and has lately done so. */
+static bool is_unknown(enum status st)
+{
+	return st == ST_STALE || st == ST_BUSY;
+}
+
 /* Looks it up where it was last seen. ST_STALE: the server does not know that directory either. */
 static enum status look_again(struct entry *entry)
 {
@@ -94,7 +100,7 @@ static bool remind_server(struct entry *entry)
 		entry_put(next);
 		if (st == ST_OK && height == 0)
 			return true;
-		if (st != ST_OK && (st != ST_STALE || is_descending))
+		if (st != ST_OK && (!is_unknown(st) || is_descending))
 			break;
 		is_descending = st == ST_OK;
 		height = is_descending ? height - 1 : height + 1;
@@ -115,7 +121,7 @@ enum status call_run(struct call *call, struct tenure *session)
 	uint64_t disconnected_at = session->disconnected_at;
 
 	call_start(call, session);
-	if (call_wait(call) != ST_STALE || call_did(call, 0) || !remind_of_subjects(call) ||
+	if (!is_unknown(call_wait(call)) || call_did(call, 0) || !remind_of_subjects(call) ||
 	    session->disconnected_at != disconnected_at)
 		return call->exchange.status;
 	exchange_rewind(&call->exchange, 0);

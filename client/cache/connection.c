@@ -61,7 +61,8 @@ static const struct link_handlers handlers = { breaks_take_notice, on_goodbye, o
 
 static struct link_options options_of(struct tenure *session)
 {
-	return (struct link_options){ &session->credentials, &session->settings, &handlers, session };
+	return (struct link_options){ &session->credentials, &session->settings, &handlers,
+				      session };
 }
 
 static void reconnect(struct tenure *session, struct entry *none)

@@ -33,8 +33,9 @@ bool disk_open(struct tenure *session, struct problem *problem)
 	if (!settings->cache_dir && !(directory = default_directory(problem)))
 		return false;
 	/* A server is known by its certificate, wherever it is reached. */
-	if (asprintf(&origin, "%s\n%s\n%s", *url->host ? credentials->fingerprint.hex : credentials->state,
-		     url->user, url->share) < 0) {
+	if (asprintf(&origin, "%s\n%s\n%s",
+		     *url->host ? credentials->fingerprint.hex : credentials->state, url->user,
+		     url->share) < 0) {
 		free(directory);
 		return problem_set(problem, "%s", status_text(ST_NO_MEMORY));
 	}
@@ -48,8 +49,8 @@ bool disk_open(struct tenure *session, struct problem *problem)
 /* Only then are its blocks exactly those of its version. */
 bool disk_may_have(const struct entry *entry)
 {
-	return entry->session->warehouse && entry_has_true_attr(entry) && entry->attr.file_version &&
-	       !entry->held && !entry->is_changing;
+	return entry->session->warehouse && entry_has_true_attr(entry) &&
+	       entry->attr.file_version && !entry->held && !entry->is_changing;
 }
 
 enum shelf disk_shelf_for(const struct entry *entry)
@@ -70,10 +71,13 @@ void disk_load(struct entry *entry, tn_extent *wanted)
 	size = warehouse_get(session->warehouse, &edition, wanted->offset / BLOCK_SIZE, data,
 			     wanted->length);
 	session_lock(session);
-	taken = wanted->offset + size == entry->attr.size ? wanted->length : size - size % BLOCK_SIZE;
+	taken = wanted->offset + size == entry->attr.size ? wanted->length
+							  : size - size % BLOCK_SIZE;
 	if (size > 0 && disk_may_have(entry) && entry->attr.file_version == edition.version &&
-	    blocks_fill(entry, (tn_extent){ wanted->offset, MIN(taken, size) }, data, size, SHELF_ON_DISK)) {
-		session->counters[COUNT_DISK_HITS] += (MIN(taken, size) + BLOCK_SIZE - 1) / BLOCK_SIZE;
+	    blocks_fill(entry, (tn_extent){ wanted->offset, MIN(taken, size) }, data, size,
+			SHELF_ON_DISK)) {
+		session->counters[COUNT_DISK_HITS] +=
+			(MIN(taken, size) + BLOCK_SIZE - 1) / BLOCK_SIZE;
 		entry->stored_version = edition.version;
 		*wanted = (tn_extent){ wanted->offset + taken, wanted->length - taken };
 	}

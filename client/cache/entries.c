@@ -179,7 +179,8 @@ tn_attr entry_attr(const struct entry *entry)
 		return attr;
 	attr.size = entry_size(entry);
 	attr.allocated = MAX(attr.allocated,
-			     MIN(attr.allocated + entry->held->ranges.bytes, attr.size) + 511) & ~511ul;
+			     MIN(attr.allocated + entry->held->ranges.bytes, attr.size) + 511) &
+			 ~511ul;
 	attr.modified = attr.changed = time_to_wire(entry->held->modified);
 	attr.file_version = 0;
 	return attr;

@@ -29,7 +29,8 @@ void blocks_spend(struct entry *entry, struct range range)
 
 	if (!keeps_none && entry->attr.size <= settings->cache_size)
 		return;
-	for (uint64_t at = range.start - range.start % BLOCK_SIZE; at < range.end; at += BLOCK_SIZE) {
+	for (uint64_t at = range.start - range.start % BLOCK_SIZE; at < range.end;
+	     at += BLOCK_SIZE) {
 		struct block *block = block_find(entry, at);
 
 		if (!block || block->shelf == SHELF_NONE || block->shelf == SHELF_BOUND_FOR_DISK)
@@ -69,14 +70,16 @@ static struct block *next_victim(const struct tenure *session)
 /* In sixteenths of the limit. */
 static bool names_take_more_than(const struct tenure *session, size_t sixteenths)
 {
-	return session->name_memory > MAX(session->budget / 2, SMALLEST_NAME_BUDGET) / 16 * sixteenths ||
+	return session->name_memory >
+		       MAX(session->budget / 2, SMALLEST_NAME_BUDGET) / 16 * sixteenths ||
 	       session->entries.count > MOST_ENTRIES / 16 * sixteenths;
 }
 
 static void free_worthless(struct tenure *session, uint64_t until_ms)
 {
 	while (!list_empty(&session->worthless)) {
-		struct entry *entry = container_of(session->worthless.next, struct entry, in_recent);
+		struct entry *entry =
+			container_of(session->worthless.next, struct entry, in_recent);
 
 		if (entry->worthless_ms > until_ms)
 			break;
@@ -181,8 +184,9 @@ static void follow_pressure(struct tenure *session)
 	is_short = memory_is_short();
 	session_lock(session);
 	session->is_short_of_memory = is_short;
-	session->budget = is_short ? MAX(MIN(session->budget, memory_of_blocks(session)) / 2, SMALLEST_BUDGET)
-				   : MIN(2 * session->budget, session->settings.cache_size);
+	session->budget =
+		is_short ? MAX(MIN(session->budget, memory_of_blocks(session)) / 2, SMALLEST_BUDGET)
+			 : MIN(2 * session->budget, session->settings.cache_size);
 }
 
 void memory_keep_house(struct tenure *session)

@@ -134,7 +134,8 @@ static size_t largest_fetch(const struct tenure *session)
 uint64_t fetch_range(struct tenure_file *file, struct range range, bool is_needed)
 {
 	struct entry *entry = file->entry;
-	uint64_t at = range.start - range.start % BLOCK_SIZE, end = MIN(range.end, entry_size(entry));
+	uint64_t at = range.start - range.start % BLOCK_SIZE,
+		 end = MIN(range.end, entry_size(entry));
 	size_t largest = largest_fetch(entry->session);
 
 	while (at < end) {
@@ -143,8 +144,8 @@ uint64_t fetch_range(struct tenure_file *file, struct range range, bool is_neede
 		while (at + extent.length < end && extent.length < largest &&
 		       is_missing(entry, at + extent.length))
 			extent.length += BLOCK_SIZE;
-		if (extent.length > 0 &&
-		    !((is_needed || has_room_to_guess(entry->session)) && fetch_start(file, extent)))
+		if (extent.length > 0 && !((is_needed || has_room_to_guess(entry->session)) &&
+					   fetch_start(file, extent)))
 			break;
 		is_needed = is_needed && extent.length == 0;
 		at += MAX(extent.length, BLOCK_SIZE);
@@ -178,5 +179,6 @@ void read_ahead(struct tenure_file *file, struct range read)
 	step = MIN(file->window / 2, largest_fetch(session));
 	if (file->window > 0 && file->ahead_end + step <= file->next_offset + file->window)
 		file->ahead_end = fetch_range(
-			file, (struct range){ file->ahead_end, file->next_offset + file->window }, false);
+			file, (struct range){ file->ahead_end, file->next_offset + file->window },
+			false);
 }

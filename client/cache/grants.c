@@ -128,7 +128,8 @@ static bool is_in_force(struct entry *entry, const struct call *call,
 }
 
 /* With no break between two reports, the later one takes nothing away. */
-static void add_rights(struct entry *entry, const struct call *call, const struct grant_report *report)
+static void add_rights(struct entry *entry, const struct call *call,
+		       const struct grant_report *report)
 {
 	if ((report->rights & TN_CACHE_WRITE) && !entry->held)
 		entry->write_sequence = report->sequence;
@@ -183,7 +184,8 @@ bool grant_adopt_step(struct entry *entry, const struct call *call, unsigned ste
 {
 	const tn_acquired *acquired = &CALL_RESULT(call, step, acquired);
 	const tn_step *asked = &call->exchange.steps[step];
-	/* W goes with the last close, unannounced: only a call through a handle can vouch for it. */
+	/* W goes with the last close, unannounced: only a call through a handle can vouch for it.
+	 */
 	bool is_covered = grant_adopt(
 		entry, call,
 		(struct grant_report){

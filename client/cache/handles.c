@@ -67,7 +67,8 @@ static bool carries_held_writes(const struct handle *handle)
 
 static bool mode_allows(const struct entry *entry, unsigned access)
 {
-	return !entry->may_not_open && (!(access & TN_ACCESS_WRITE) || (entry->attr.mode & S_IWUSR));
+	return !entry->may_not_open &&
+	       (!(access & TN_ACCESS_WRITE) || (entry->attr.mode & S_IWUSR));
 }
 
 static bool suits(const struct handle *handle, const tn_open *args)
@@ -122,8 +123,9 @@ void handle_put(struct handle *handle, uint64_t linger_ms)
 	}
 	handle->due_ms = clock_ms() + linger_ms;
 	list_append(&session->lingering, &handle->in_session);
-	keeper_wake_at(session,
-		       ++session->lingering_count >= MOST_LINGERING + EXCHANGE_STEPS ? 0 : handle->due_ms);
+	keeper_wake_at(session, ++session->lingering_count >= MOST_LINGERING + EXCHANGE_STEPS
+					? 0
+					: handle->due_ms);
 }
 
 static tn_open args_of(const struct handle *handle, unsigned flags)
@@ -258,7 +260,8 @@ void handles_drop(struct entry *entry, bool open_ones_too)
 	list_each_safe(at, &entry->handles) {
 		struct handle *handle = handle_at(at);
 
-		if (handle->state != HANDLE_VIRTUAL && !(open_ones_too && handle->state == HANDLE_OPEN))
+		if (handle->state != HANDLE_VIRTUAL &&
+		    !(open_ones_too && handle->state == HANDLE_OPEN))
 			continue;
 		leave_list(handle);
 		handle->state = HANDLE_DROPPED;
@@ -271,7 +274,8 @@ void handles_drop(struct entry *entry, bool open_ones_too)
 void handles_close_lingering(struct entry *entry)
 {
 	list_each_safe(at, &entry->handles)
-		if (!handle_at(at)->users && !handle_at(at)->is_pin && !carries_held_writes(handle_at(at)))
+		if (!handle_at(at)->users && !handle_at(at)->is_pin &&
+		    !carries_held_writes(handle_at(at)))
 			handle_close(handle_at(at));
 }
 

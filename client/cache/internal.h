@@ -90,7 +90,8 @@ void event_post(struct tenure *session, enum tenure_event event, const struct en
 void call_start(struct call *call, struct tenure *session);
 enum status call_wait(struct call *call);
 
-/* Starts it and waits. If the server has forgotten a subject's id, it reminds it and tries again. */
+/* Starts it and waits. If the server has forgotten a subject's id, it reminds it and tries again.
+ */
 enum status call_run(struct call *call, struct tenure *session);
 
 static inline enum status call_end(struct call *call, enum status st)
@@ -169,7 +170,8 @@ struct grant_report {
 bool grant_adopt(struct entry *entry, const struct call *call, struct grant_report report);
 
 /* As that, for a TN_ACQUIRE, and with any contents; which are at `data`. */
-bool grant_adopt_step(struct entry *entry, const struct call *call, unsigned step, const char *data);
+bool grant_adopt_step(struct entry *entry, const struct call *call, unsigned step,
+		      const char *data);
 
 /* Asks, and waits for the reply. `attr` may be NULL. */
 enum status grant_ask(struct entry *entry, tn_target target, tn_acquire asked, tn_attr *attr);
@@ -193,7 +195,8 @@ static inline bool entry_is_answering(const struct entry *entry)
 /* Gives the grant back unasked. */
 void grant_surrender(struct entry *entry);
 
-/* Does the next thing that an answer needs, if one is owed. Whatever it waits for calls it again. */
+/* Does the next thing that an answer needs, if one is owed. Whatever it waits for calls it again.
+ */
 void answer_advance(struct entry *entry);
 
 /* Answers early those that the view holds up. Returns whether it should soon look again. */
@@ -270,7 +273,8 @@ void names_doubt(struct entry *directory, const char *text);
 enum status look_up(struct entry *directory, const char *name, struct entry **found, tn_attr *attr);
 struct entry *look_up_cached(struct entry *directory, const char *name);
 
-/* Adds a step that asks for the directory's grant, if that is wanted. Returns the next step's number. */
+/* Adds a step that asks for the directory's grant, if that is wanted. Returns the next step's
+ * number. */
 unsigned directory_ask(struct entry *directory, struct call *call);
 
 /* Whether what the call found in the directory may be cached. `step` is directory_ask()'s. */

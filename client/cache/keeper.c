@@ -48,7 +48,8 @@ static void *keep_house(void *argument)
 		if (now_ms >= session->keeper_wakes_ms)
 			look_round(session);
 		else
-			session_wait_ms(session, &session->keeper_wanted, session->keeper_wakes_ms - now_ms);
+			session_wait_ms(session, &session->keeper_wanted,
+					session->keeper_wakes_ms - now_ms);
 	}
 	session_unlock(session);
 	return NULL;
@@ -64,7 +65,8 @@ void keeper_wake_at(struct tenure *session, uint64_t when_ms)
 
 bool keeper_start(struct tenure *session)
 {
-	session->has_keeper = thread_start(&session->keeper, "tenure-keeper", keep_house, session) == 0;
+	session->has_keeper =
+		thread_start(&session->keeper, "tenure-keeper", keep_house, session) == 0;
 	return session->has_keeper;
 }
 

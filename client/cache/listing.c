@@ -68,7 +68,8 @@ static void put_in_order(struct listing *listing)
 	if (listing->count > 1)
 		qsort(listing->names, listing->count, sizeof(struct name *), compare_positions);
 	for (size_t i = 0; i < listing->count; i++) {
-		if (kept > 0 && strcmp(listing->names[kept - 1]->text, listing->names[i]->text) == 0)
+		if (kept > 0 &&
+		    strcmp(listing->names[kept - 1]->text, listing->names[i]->text) == 0)
 			name_put(listing->session, listing->names[i]);
 		else
 			listing->names[kept++] = listing->names[i];
@@ -76,16 +77,16 @@ static void put_in_order(struct listing *listing)
 	listing->count = kept;
 }
 
-static void take_attributes(struct entry *directory, const struct call *call, const tn_entry *listed,
-			    uint32_t term)
+static void take_attributes(struct entry *directory, const struct call *call,
+			    const tn_entry *listed, uint32_t term)
 {
 	struct entry *entry = entry_get(directory->session, &listed->attr.id);
 
 	if (!entry)
 		return;
 	grant_adopt(entry, call,
-		    (struct grant_report){ listed->rights & TN_READ_HANDLE, 0, listed->sequence, term,
-					   &listed->attr });
+		    (struct grant_report){ listed->rights & TN_READ_HANDLE, 0, listed->sequence,
+					   term, &listed->attr });
 	entry_place(entry, directory, listed->name);
 	entry_put(entry);
 }
@@ -135,7 +136,8 @@ static enum status fetch_pages(struct entry *directory, struct listing *listing,
 		struct call call = { .subjects = { directory } };
 		unsigned step = is_first ? directory_ask(directory, &call) : 0;
 
-		list.with_grants = (step > 0 || entry_is_known(directory)) && listing->count < most_granted;
+		list.with_grants =
+			(step > 0 || entry_is_known(directory)) && listing->count < most_granted;
 		CALL_STEP(&call, TN_LIST, by_id(&directory->id), list) = list;
 		st = call_run(&call, session);
 		if (is_first) {

@@ -5,7 +5,8 @@
 
 enum {
 	ASKING_MS = 50,
-	MOST_PARKED = TN_SLOTS / 2 /* further waiters ask now and then, and leave slots for others */
+	MOST_PARKED =
+		TN_SLOTS / 2 /* further waiters ask now and then, and leave slots for others */
 };
 
 struct lock_owner {
@@ -33,7 +34,8 @@ static void note_owner(struct tenure_file *file, const tn_lock *lock, struct loc
 	if (!known) {
 		known = *spare;
 		*spare = NULL;
-		*known = (struct lock_owner){ .owner = lock->owner, .whole_file = lock->whole_file };
+		*known =
+			(struct lock_owner){ .owner = lock->owner, .whole_file = lock->whole_file };
 		list_append(&file->entry->lock_owners, &known->link);
 	}
 	known->file = file;
@@ -97,7 +99,8 @@ static enum status ask_once(struct tenure_file *file, tn_lock lock, const struct
 		wait_or_cancel(&call, waiter);
 	st = call_wait(&call);
 	handle_note_status(file->handle, st);
-	return call_end(&call, st == ST_OK && call.began < session->disconnected_at ? ST_DISCONNECTED : st);
+	return call_end(
+		&call, st == ST_OK && call.began < session->disconnected_at ? ST_DISCONNECTED : st);
 }
 
 static bool unlocks_all(const tn_lock *lock)
@@ -154,7 +157,9 @@ enum status cache_test_lock(struct tenure_file *file, tn_lock *lock)
 
 static void unlock_all(struct tenure_file *file, struct lock_owner *owner)
 {
-	const tn_lock lock = { .owner = owner->owner, .kind = TN_UNLOCK, .whole_file = owner->whole_file };
+	const tn_lock lock = { .owner = owner->owner,
+			       .kind = TN_UNLOCK,
+			       .whole_file = owner->whole_file };
 
 	forget_owner(owner);
 	ask_once(file, lock, NULL);

@@ -11,7 +11,8 @@ unsigned directory_ask(struct entry *directory, struct call *call)
 {
 	const struct tenure *session = directory->session;
 	unsigned rights = entry_rights_to_ask(directory);
-	bool may_trust = session->settings.consistency == CONSISTENCY_TTL && session_remembers(session);
+	bool may_trust =
+		session->settings.consistency == CONSISTENCY_TTL && session_remembers(session);
 
 	call->subjects[0] = directory;
 	if (!entry_is_known(directory) && (rights || may_trust))
@@ -49,7 +50,9 @@ static enum status take_found(struct entry *directory, const char *name, const s
 	return ST_OK;
 }
 
-static const tn_open pin_args = { .access = TN_ACCESS_READ, .share = TN_ACCESS_ALL, .kind = TN_FILE };
+static const tn_open pin_args = { .access = TN_ACCESS_READ,
+				  .share = TN_ACCESS_ALL,
+				  .kind = TN_FILE };
 
 /*
  * The kernel looks a name up only twice before it gives a program ESTALE. So where files have been
@@ -92,7 +95,8 @@ static enum status ask_server(struct entry *directory, const char *name, unsigne
 	CALL_STEP(&call, TN_ACQUIRE, by_leaf(&directory->id, name), acquire).rights = rights;
 	st = call_run(&call, directory->session);
 	if (directory_adopt(directory, &call, step) && (st == ST_OK || st == ST_NOT_FOUND))
-		names_set(directory, name, st == ST_OK ? &CALL_RESULT(&call, step, acquired).attr : NULL);
+		names_set(directory, name,
+			  st == ST_OK ? &CALL_RESULT(&call, step, acquired).attr : NULL);
 	if (st == ST_OK)
 		st = take_found(directory, name, &call, step, found, attr);
 	memory_trim(directory->session);

@@ -175,7 +175,8 @@ void names_drop(struct entry *directory)
 
 void names_doubt(struct entry *directory, const char *text)
 {
-	struct name *name = directory_of(directory) ? name_new(directory->session, text, NULL) : NULL;
+	struct name *name =
+		directory_of(directory) ? name_new(directory->session, text, NULL) : NULL;
 
 	if (name)
 		list_append(&directory->directory->stale, &name->link);

@@ -82,7 +82,8 @@ enum status cache_make(struct entry *directory, const char *name, uint32_t mode,
 	step = directory_ask(directory, &call);
 	add_making(&call, by_leaf(&directory->id, name), mode, text);
 	if (session_remembers(session))
-		CALL_STEP(&call, TN_ACQUIRE, by_leaf(&directory->id, name), acquire).rights = TN_CACHE_READ;
+		CALL_STEP(&call, TN_ACQUIRE, by_leaf(&directory->id, name), acquire).rights =
+			TN_CACHE_READ;
 	st = call_run(&call, session);
 	covered = directory_adopt(directory, &call, step);
 	if (!call_did(&call, step)) {
@@ -119,7 +120,8 @@ enum status cache_link(struct entry *entry, struct entry *directory, const char 
 	if (call_did(&call, 0)) {
 		attr = st == ST_OK ? CALL_RESULT(&call, 1, attr) : entry->attr;
 		attr.id = entry->id;
-		directory_follow_change(directory, &call, is_covered(&call, directory), name, &attr);
+		directory_follow_change(directory, &call, is_covered(&call, directory), name,
+					&attr);
 		entry_follow_change(entry, &call, st == ST_OK ? &attr : NULL);
 	} else {
 		directory_follow_failure(directory, name, st);
@@ -170,7 +172,8 @@ static enum status flush_named(struct entry *directory, const char *name)
 	enum status st = ST_OK;
 	tn_attr attr;
 
-	if (!list_empty(&directory->session->holding) && look_up(directory, name, &entry, &attr) == ST_OK)
+	if (!list_empty(&directory->session->holding) &&
+	    look_up(directory, name, &entry, &attr) == ST_OK)
 		st = entry_flush(entry, KEEP_HOLDING);
 	entry_put(entry);
 	return st;
@@ -182,7 +185,8 @@ struct renaming {
 	const char *old_name, *new_name;
 };
 
-/* The view moves its name with the time that it has left, so the new directory must answer for it. */
+/* The view moves its name with the time that it has left, so the new directory must answer for it.
+ */
 static void follow_rename(struct renaming *renaming, bool was_shown)
 {
 	const struct call *call = &renaming->call;
@@ -190,10 +194,11 @@ static void follow_rename(struct renaming *renaming, bool was_shown)
 	struct entry *from = renaming->from, *to = renaming->to, *moved;
 	bool to_is_covered = is_covered(call, to);
 	/* Two names of one file both stay. */
-	bool is_no_change = renamed->replaced && wire_id_equal(&renamed->replaced->id, &renamed->moved.id);
+	bool is_no_change =
+		renamed->replaced && wire_id_equal(&renamed->replaced->id, &renamed->moved.id);
 
-	directory_follow_change(from, call, is_covered(call, from) && !is_no_change, renaming->old_name,
-				NULL);
+	directory_follow_change(from, call, is_covered(call, from) && !is_no_change,
+				renaming->old_name, NULL);
 	directory_follow_change(to, call, to_is_covered && entry_is_known(to), renaming->new_name,
 				&renamed->moved);
 	if (was_shown && !view_show_name(to, names_find(to, renaming->new_name)))
@@ -229,7 +234,7 @@ enum status cache_rename(struct entry *from, const char *old_name, struct entry 
 	if (st == ST_OK)
 		follow_rename(&renaming, was_shown);
 	else
-		directory_follow_failure(st == ST_EXISTS ? to : from, st == ST_EXISTS ? new_name : old_name,
-					 st);
+		directory_follow_failure(st == ST_EXISTS ? to : from,
+					 st == ST_EXISTS ? new_name : old_name, st);
 	return session_leave(session, call_end(&renaming.call, st));
 }

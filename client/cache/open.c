@@ -162,8 +162,8 @@ static enum status open_by_name(struct opening *opening, struct entry *directory
 	}
 	st = take_opened(opening, &call, step);
 	if (CALL_RESULT(&call, step, opened).action == TN_CREATED)
-		directory_follow_change(directory, &call, covered && entry_is_known(directory), name,
-					&CALL_RESULT(&call, step, opened).attr);
+		directory_follow_change(directory, &call, covered && entry_is_known(directory),
+					name, &CALL_RESULT(&call, step, opened).attr);
 	else if (covered && entry_is_known(directory))
 		names_set(directory, name, &CALL_RESULT(&call, step, opened).attr);
 	if (st == ST_OK)
@@ -201,14 +201,16 @@ static enum status make_file(const struct opening *opening, struct opened *opene
 	file->handle = opening->handle;
 	file->access = opening->args.access;
 	file->rights = opening->args.rights;
-	file->how = (commits ? IO_COMMIT : 0) | (opening->flags & TENURE_NO_CACHE ? IO_UNCACHED : 0);
+	file->how =
+		(commits ? IO_COMMIT : 0) | (opening->flags & TENURE_NO_CACHE ? IO_UNCACHED : 0);
 	list_append(&session->files, &file->link);
 	entry->open_files++;
 	while (entry->is_being_stored)
 		session_wait(session);
 	*opened = (struct opened){
 		.file = file,
-		.keeps_view = view_is_clear(entry) && (entry_is_known(entry) || !entry->shown.data.end),
+		.keeps_view =
+			view_is_clear(entry) && (entry_is_known(entry) || !entry->shown.data.end),
 		.has_locks = !list_empty(&entry->lock_owners),
 	};
 	return ST_OK;
@@ -218,9 +220,11 @@ static void fetch_in_background(struct tenure_file *file, const struct opened *o
 {
 	struct entry *entry = file->entry;
 
-	if (!file->rights || !entry_is_small(entry) || !entry_has_true_attr(entry) || entry->has_locks)
+	if (!file->rights || !entry_is_small(entry) || !entry_has_true_attr(entry) ||
+	    entry->has_locks)
 		return;
-	if (file->access == TN_ACCESS_READ && opened->keeps_view && session_remembers(entry->session))
+	if (file->access == TN_ACCESS_READ && opened->keeps_view &&
+	    session_remembers(entry->session))
 		pages_store(entry);
 	if (file->access == TN_ACCESS_READ && !entry->shown.data.end)
 		fetch_range(file, (struct range){ 0, entry->attr.size }, false);

@@ -108,8 +108,8 @@ static void take_grant(struct call *call)
 static enum status ask_for_grant(struct fill *fill, struct handle *handle)
 {
 	struct tenure *session = fill->entry->session;
-	bool must_have = session->settings.consistency == CONSISTENCY_STRICT ||
-			 !session_remembers(session);
+	bool must_have =
+		session->settings.consistency == CONSISTENCY_STRICT || !session_remembers(session);
 	enum status st = entry_flush(fill->entry, KEEP_HOLDING);
 
 	if (st == ST_OK)
@@ -117,9 +117,9 @@ static enum status ask_for_grant(struct fill *fill, struct handle *handle)
 	if (st != ST_OK)
 		return st;
 	fill->call = (struct call){ .subjects = { fill->entry }, .take = take_grant };
-	CALL_STEP(&fill->call, TN_ACQUIRE, by_handle(handle->id), acquire) = (tn_acquire){
-		must_have ? TN_CACHE_READ : entry_rights_to_ask(fill->entry), must_have, 0
-	};
+	CALL_STEP(&fill->call, TN_ACQUIRE, by_handle(handle->id), acquire) =
+		(tn_acquire){ must_have ? TN_CACHE_READ : entry_rights_to_ask(fill->entry),
+			      must_have, 0 };
 	return call_end(&fill->call, call_run(&fill->call, session));
 }
 

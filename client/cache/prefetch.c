@@ -64,7 +64,8 @@ static void start_listing(struct entry *directory)
 
 	if (names && !names->is_listing && may_fetch_ahead(directory->session) &&
 	    clock_ms() >= names->listed_ms + WALK_PAUSE_MS)
-		names->is_listing = job_start(directory->session, CREW_AHEAD, list_ahead, directory);
+		names->is_listing =
+			job_start(directory->session, CREW_AHEAD, list_ahead, directory);
 }
 
 static uint64_t cost_of_listing(const struct entry *directory)
@@ -89,7 +90,8 @@ static void list_neighbours(struct entry *parent, const char *leaf)
 	uint64_t cost = 0;
 	struct entry *next;
 
-	for (int i = 0; i < DIRECTORIES_AHEAD && (next = next_neighbour(&neighbours, S_IFDIR)); i++) {
+	for (int i = 0; i < DIRECTORIES_AHEAD && (next = next_neighbour(&neighbours, S_IFDIR));
+	     i++) {
 		cost += cost_of_listing(next);
 		if (cost > parent->session->budget / 8)
 			break;
@@ -133,9 +135,9 @@ static void add_step(struct batch *batch, struct entry *entry)
 
 	if (lacks_contents(entry) && disk_may_have(entry))
 		disk_load(entry, &wanted);
-	CALL_STEP(&batch->call, TN_ACQUIRE, by_id(&entry->id), acquire) = (tn_acquire){
-		TN_READ_HANDLE, false, lacks_contents(entry) ? (u_int)wanted.length : 0
-	};
+	CALL_STEP(&batch->call, TN_ACQUIRE, by_id(&entry->id), acquire) =
+		(tn_acquire){ TN_READ_HANDLE, false,
+			      lacks_contents(entry) ? (u_int)wanted.length : 0 };
 }
 
 static void fetch_batch(struct task *task)
@@ -220,8 +222,8 @@ void prefetch_after_open(struct entry *entry, bool was_cold)
 {
 	struct tenure *session = entry->session;
 	uint64_t now_ms = clock_ms();
-	bool is_due = entry->marks_prefetch ||
-		      (was_cold && session->cold_open_ms && now_ms - session->cold_open_ms < WALK_PAUSE_MS);
+	bool is_due = entry->marks_prefetch || (was_cold && session->cold_open_ms &&
+						now_ms - session->cold_open_ms < WALK_PAUSE_MS);
 
 	if (was_cold || entry->marks_prefetch)
 		session->cold_open_ms = now_ms;

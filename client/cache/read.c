@@ -53,7 +53,8 @@ static enum status read_some(struct reading *reading, char *data, size_t *size, 
 	enum status st;
 
 	for (int fetches = 0; may_use_cache(entry, reading->how); fetches++) {
-		size_t wanted = offset < entry_size(entry) ? MIN(asked, entry_size(entry) - offset) : 0;
+		size_t wanted =
+			offset < entry_size(entry) ? MIN(asked, entry_size(entry) - offset) : 0;
 
 		*size = blocks_cached(entry, offset, wanted);
 		if (*size > 0 || wanted == 0) {
@@ -93,7 +94,9 @@ static void regain_cache(struct tenure_file *file)
 enum status cache_read(struct tenure_file *file, void *data, size_t *size, uint64_t offset,
 		       unsigned how)
 {
-	struct reading reading = { file, { offset, offset + *size }, how | file->how };
+	struct reading reading = { .file = file,
+				   .whole = { offset, offset + *size },
+				   .how = how | file->how };
 	struct tenure *session = file->entry->session;
 	enum status st = ST_OK;
 	size_t done = 0;
@@ -148,7 +151,8 @@ enum status cache_seek(struct tenure_file *file, uint64_t *offset, bool to_hole)
 	enum status st;
 
 	session_lock(session);
-	for (st = entry_flush(file->entry, KEEP_HOLDING); st == ST_OK && goes_on; is_first = false) {
+	for (st = entry_flush(file->entry, KEEP_HOLDING); st == ST_OK && goes_on;
+	     is_first = false) {
 		struct call call = { 0 };
 
 		st = handle_realise(file->handle);
@@ -160,7 +164,8 @@ enum status cache_seek(struct tenure_file *file, uint64_t *offset, bool to_hole)
 		if (st == ST_OK && is_first && *offset >= CALL_RESULT(&call, 1, attr).size)
 			st = ST_NOT_FOUND;
 		if (st == ST_OK)
-			st = to_hole ? find_hole(&call, offset, &goes_on) : find_data(&call, offset);
+			st = to_hole ? find_hole(&call, offset, &goes_on)
+				     : find_data(&call, offset);
 		exchange_clear(&call.exchange);
 	}
 	return session_leave(session, st);

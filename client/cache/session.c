@@ -10,8 +10,8 @@ static const struct {
 	const char *thread_name;
 	unsigned most_threads;
 } crews[CREWS] = {
-	[CREW_FLUSH] = { "tenure-flush", 16 }, [CREW_VIEW] = { "tenure-view", 64 },
-	[CREW_AHEAD] = { "tenure-ahead", 16 }, [CREW_CHORES] = { "tenure-chores", 4 },
+	[CREW_FLUSH] = { "tenure-flush", 16 },	[CREW_VIEW] = { "tenure-view", 64 },
+	[CREW_AHEAD] = { "tenure-ahead", 16 },	[CREW_CHORES] = { "tenure-chores", 4 },
 	[CREW_EVENTS] = { "tenure-events", 1 },
 };
 
@@ -40,8 +40,8 @@ const char *tenure_version(void)
 static void init_lists(struct tenure *session)
 {
 	struct list *const lists[] = {
-		&session->recent,  &session->worthless,	      &session->trusted,
-		&session->answering, &session->holding,	      &session->files,
+		&session->recent,    &session->worthless,	&session->trusted,
+		&session->answering, &session->holding,		&session->files,
 		&session->lingering, &session->virtual_handles, &session->parked_calls,
 	};
 
@@ -211,6 +211,7 @@ void cache_status(struct tenure *session, struct cache_status *status)
 	session_lock(session);
 	memcpy(status->counters, session->counters, sizeof(status->counters));
 	status->is_connected = session->is_connected;
+	status->has_unwritten = session->has_unwritten;
 	status->last_failure = session->last_failure;
 	status->counters[COUNT_CACHED_BYTES] = memory_of_blocks(session);
 	session_unlock(session);

@@ -32,7 +32,8 @@ static void shorten_all_trust(struct tenure *session)
 	list_each(at, &session->trusted) {
 		struct entry *entry = container_of(at, struct entry, in_trusted);
 
-		entry->trusted_until_ms = MIN(entry->trusted_until_ms, entry->granted_ms + FRESH_MS);
+		entry->trusted_until_ms =
+			MIN(entry->trusted_until_ms, entry->granted_ms + FRESH_MS);
 	}
 	session->trust_check_ms = 0;
 	keeper_wake_at(session, 0);
@@ -48,8 +49,8 @@ static void take_changes(struct call *call)
 		session->watch_handle = CALL_RESULT(call, 0, opened).handle;
 	if (call->exchange.status == ST_BAD_HANDLE)
 		session->watch_handle = 0;
-	if (call_did(call, last) &&
-	    (CALL_RESULT(call, last, changes).length || CALL_RESULT(call, last, changes).overflowed))
+	if (call_did(call, last) && (CALL_RESULT(call, last, changes).length ||
+				     CALL_RESULT(call, last, changes).overflowed))
 		shorten_all_trust(session);
 	session->is_watching = false;
 	session->watch_ms = clock_ms() + (is_polling ? POLL_MS : last > 0 ? 0 : FRESH_MS);

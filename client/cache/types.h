@@ -82,6 +82,7 @@ struct tenure {
 
 	struct failure failure;
 	struct problem last_failure;
+	bool has_unwritten;
 	uint64_t counters[COUNTERS];
 };
 

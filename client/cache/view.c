@@ -5,8 +5,8 @@
 
 enum {
 	/*
-	 * A reply may take this long to reach the kernel's caches. No lock orders a second lookup of
-	 * a name with a notice, so its reply could undo one that only marks the name as expired.
+	 * A reply may take this long to reach the kernel's caches. No lock orders a second lookup
+	 * of a name with a notice, so its reply could undo one that only marks the name as expired.
 	 */
 	SETTLING_MS = 100,
 	MOST_TRIES = 500, /* a millisecond apart, while a new inode is on its way there */
@@ -107,8 +107,8 @@ static void drop_again(const struct view *view, struct entry *directory, struct 
 	session_unlock(session);
 	usleep(SETTLING_MS * 1000);
 	list_each(each, names)
-		view->drop_name(view->context, directory, container_of(each, struct name, link)->text,
-				false);
+		view->drop_name(view->context, directory,
+				container_of(each, struct name, link)->text, false);
 	session_lock(session);
 	while ((at = list_pop(names)))
 		name_put(session, container_of(at, struct name, link));

@@ -62,8 +62,8 @@ static enum status insert_link(struct place *place, struct entry *link, char res
 static enum status step_in(struct place *place, char rest[PATH_MAX])
 {
 	const struct name *name = names_find(place->directory, place->leaf);
-	struct entry *entry = name && S_ISDIR(name->type) ? look_up_cached(place->directory, place->leaf)
-							  : NULL;
+	struct entry *entry =
+		name && S_ISDIR(name->type) ? look_up_cached(place->directory, place->leaf) : NULL;
 	tn_attr attr = { .mode = S_IFDIR };
 	enum status st = entry ? ST_OK : look_up(place->directory, place->leaf, &entry, &attr);
 
@@ -119,7 +119,8 @@ enum status place_find(struct tenure *session, const char *path, struct place *p
 	*place = (struct place){ 0 };
 	if (!session->link)
 		return ST_DISCONNECTED;
-	if (snprintf(rest, sizeof(rest), "%s/%s", session->credentials.url.path, path) >= (int)sizeof(rest))
+	if (snprintf(rest, sizeof(rest), "%s/%s", session->credentials.url.path, path) >=
+	    (int)sizeof(rest))
 		return ST_NAME_TOO_LONG;
 	session_lock(session);
 	st = find_root(session);

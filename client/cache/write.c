@@ -47,12 +47,14 @@ static enum status write_through(struct tenure_file *file, const void *data, siz
 
 	if (st != ST_OK)
 		return st;
-	CALL_STEP(&call, TN_WRITE, by_handle(file->handle->id), write) =
-		(tn_write){ .offset = appends ? 0 : *offset, .length = (u_int)size, .append = appends };
+	CALL_STEP(&call, TN_WRITE, by_handle(file->handle->id), write) = (tn_write){
+		.offset = appends ? 0 : *offset, .length = (u_int)size, .append = appends
+	};
 	if (how & IO_COMMIT)
 		exchange_add(&call.exchange, TN_FLUSH, by_handle(file->handle->id));
 	st = change_through(entry, file, &call,
-			    appends ? (struct range){ 0 } : (struct range){ *offset, *offset + size });
+			    appends ? (struct range){ 0 }
+				    : (struct range){ *offset, *offset + size });
 	if (call_did(&call, 0)) {
 		*offset = appends ? CALL_RESULT(&call, 0, written).offset : *offset;
 		entry->session->counters[COUNT_BYTES_SENT] += size;
@@ -73,7 +75,8 @@ static void regain_writing(struct tenure_file *file)
 	    entry_rights_to_ask(entry) && clock_ms() >= entry->write_calm_ms &&
 	    handle_realise(file->handle) == ST_OK) {
 		entry->write_calm_ms = clock_ms() + CALM_AFTER_REFUSAL_MS;
-		grant_ask(entry, by_handle(file->handle->id), (tn_acquire){ .rights = file->rights }, NULL);
+		grant_ask(entry, by_handle(file->handle->id),
+			  (tn_acquire){ .rights = file->rights }, NULL);
 	}
 	if (entry_may(entry, TN_CACHE_WRITE) && !entry->has_attr)
 		entry_stat(entry, &attr);
@@ -148,14 +151,16 @@ enum status cache_write(struct tenure_file *file, const void *data, size_t size,
 	return session_leave(entry->session, st);
 }
 
-enum status cache_change_space(struct entry *entry, struct tenure_file *file, tn_change_space change)
+enum status cache_change_space(struct entry *entry, struct tenure_file *file,
+			       tn_change_space change)
 {
 	struct range stale = { change.extent.offset, change.extent.offset };
 	struct call call = { 0 };
 	enum status st;
 
 	if (change.change == TN_RESIZE || change.change == TN_PUNCH)
-		stale.end = change.change == TN_RESIZE ? UINT64_MAX : stale.start + change.extent.length;
+		stale.end = change.change == TN_RESIZE ? UINT64_MAX
+						       : stale.start + change.extent.length;
 	session_lock(entry->session);
 	st = may_change(entry, file);
 	entry_take_turn(entry);
@@ -164,7 +169,8 @@ enum status cache_change_space(struct entry *entry, struct tenure_file *file, tn
 	CALL_STEP(&call, TN_CHANGE_SPACE, file ? by_handle(file->handle->id) : by_id(&entry->id),
 		  change_space) = change;
 	if (st == ST_OK)
-		st = change_through(entry, file, &call, stale.end < stale.start ? WHOLE_FILE : stale);
+		st = change_through(entry, file, &call,
+				    stale.end < stale.start ? WHOLE_FILE : stale);
 	entry_end_turn(entry);
 	entry_note_status(entry, st);
 	return session_leave(entry->session, call_end(&call, st));

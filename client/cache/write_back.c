@@ -89,9 +89,9 @@ static bool take_batch(struct flush *flush, struct call *call, unsigned most_ste
 /* The server runs batches side by side, so their order is that of the change times. */
 static void note_attr(struct flush *flush, const tn_attr *attr)
 {
-	if (!flush->has_attr || (!timespec_before(time_from_wire(attr->changed),
-						  time_from_wire(flush->attr.changed)) &&
-				 attr->size >= flush->attr.size)) {
+	if (!flush->has_attr ||
+	    (!timespec_before(time_from_wire(attr->changed), time_from_wire(flush->attr.changed)) &&
+	     attr->size >= flush->attr.size)) {
 		flush->attr = *attr;
 	} else if (attr->size > flush->attr.size) {
 		flush->attr.size = attr->size;
@@ -229,6 +229,7 @@ static void rescue(struct entry *entry, enum status st, bool may_be_conflict)
 		rescue_locally(entry, path, st, &outcome);
 	session_lock(session);
 	session->counters[COUNT_CONFLICTS] += st == ST_CONFLICT;
+	session->has_unwritten |= st != ST_CONFLICT;
 	note_failure(entry, &outcome);
 	failure_keep(entry->open_files ? &entry->failure : &session->failure, st, outcome.text);
 }

@@ -10,7 +10,9 @@ enum {
 	OPT_RECURSIVE = 1,
 	OPT_LONG = 2,
 	OPT_PARENTS = 4,
-	OPT_SYNC = 8
+	OPT_SYNC = 8,
+	OPT_FOREGROUND = 16,
+	OPT_MOUNT_OPTIONS = 32
 };
 
 struct invocation {
@@ -18,6 +20,7 @@ struct invocation {
 	unsigned options;
 	bool json;
 	unsigned umask;
+	const char *mount_options;
 	char **operands;
 	int operand_count;
 
@@ -64,6 +67,9 @@ enum exit_code command_script(struct invocation *invocation);
 enum exit_code command_shell(struct invocation *invocation);
 enum exit_code command_watch(struct invocation *invocation);
 enum exit_code command_status(struct invocation *invocation);
+enum exit_code command_mount(struct invocation *invocation);
+
+enum exit_code run_as_mount_helper(struct invocation *invocation, int argc, char **argv);
 
 /* The whole tree at the remote's path. It follows no symbolic link. */
 enum exit_code remove_tree(const struct remote *remote);

@@ -9,6 +9,7 @@
 #include <sys/stat.h>
 
 #include "client/cli/cli.h"
+#include "util/path.h"
 #include "util/text.h"
 
 static const char usage[] =
@@ -30,15 +31,17 @@ static const char usage[] =
 	"  script URL FILE               run an oplock scenario; - is standard input\n"
 	"  shell URL                     the same language, typed\n"
 	"  watch URL                     print changes below a directory as they happen\n"
+	"  mount [--foreground] URL DIR  make a share a directory; fusermount3 -u DIR ends it\n"
 	"  status DIR                    show the state and the counters of a mount\n"
 	"\n"
 	"  --password-file FILE          default: what login remembered, else ask\n"
 	"  --fingerprint SHA256          accept only this certificate\n"
 	"  --trust-first                 accept and remember a new server's certificate\n"
 	"  --state DIR                   default $TENURE_STATE, else $XDG_STATE_HOME/tenure\n"
-	"  --cache-dir DIR               accepted; these commands keep no cache on disk\n"
+	"  --cache-dir DIR               for cache-level=warehouse; default $XDG_CACHE_HOME/tenure\n"
 	"  --set KEY=VALUE               such as connect-timeout=5s\n"
 	"  --sync                        get, put, cp: wait until each file is on disk\n"
+	"  -o OPTION,...                 mount: as in fstab, such as ro,allow_other\n"
 	"  --json                        print results as JSON\n"
 	"  --help, --version\n";
 
@@ -62,6 +65,8 @@ static const struct command {
 	{ "script", "URL FILE", 2, 2, 0, command_script },
 	{ "shell", "URL", 1, 1, 0, command_shell },
 	{ "watch", "URL", 1, 1, 0, command_watch },
+	{ "mount", "[--foreground] [-o OPTION,...] URL DIR", 2, 2,
+	  OPT_FOREGROUND | OPT_MOUNT_OPTIONS, command_mount },
 	{ "status", "DIR", 1, 1, 0, command_status },
 };
 
@@ -69,7 +74,7 @@ static const struct command {
 enum {
 	KEY = 256,
 	SET,
-	CACHE_DIR,
+	FOREGROUND,
 	SYNC,
 	JSON,
 	HELP,
@@ -82,7 +87,8 @@ static const struct option known[] = {
 	{ "trust-first", no_argument, NULL, KEY },
 	{ "state", required_argument, NULL, KEY },
 	{ "set", required_argument, NULL, SET },
-	{ "cache-dir", required_argument, NULL, CACHE_DIR },
+	{ "cache-dir", required_argument, NULL, KEY },
+	{ "foreground", no_argument, NULL, FOREGROUND },
 	{ "recursive", no_argument, NULL, 'r' },
 	{ "parents", no_argument, NULL, 'p' },
 	{ "sync", no_argument, NULL, SYNC },
@@ -114,6 +120,21 @@ static enum exit_code set_pair(struct invocation *invocation, const char *pair)
 	return EXIT_USAGE;
 }
 
+static unsigned option_bit(int found)
+{
+	static const struct {
+		int found;
+		unsigned bit;
+	} bits[] = { { 'r', OPT_RECURSIVE },	    { 'R', OPT_RECURSIVE },	{ 'l', OPT_LONG },
+		     { 'p', OPT_PARENTS },	    { 'o', OPT_MOUNT_OPTIONS }, { SYNC, OPT_SYNC },
+		     { FOREGROUND, OPT_FOREGROUND } };
+
+	for (size_t i = 0; i < ARRAY_SIZE(bits); i++)
+		if (bits[i].found == found)
+			return bits[i].bit;
+	return 0;
+}
+
 /* Returns false if the program should end with `*code`. */
 static bool read_options(struct invocation *invocation, int argc, char **argv, enum exit_code *code)
 {
@@ -121,7 +142,7 @@ static bool read_options(struct invocation *invocation, int argc, char **argv, e
 
 	*code = EXIT_DONE;
 	while (*code == EXIT_DONE &&
-	       (found = getopt_long(argc, argv, ":rRlph", known, &index)) != -1) {
+	       (found = getopt_long(argc, argv, ":rRlpo:h", known, &index)) != -1) {
 		if (found == HELP || found == 'h' || found == SHOW_VERSION) {
 			fputs(found == SHOW_VERSION ? "tenure " PACKAGE_VERSION "\n" : usage,
 			      stdout);
@@ -134,11 +155,10 @@ static bool read_options(struct invocation *invocation, int argc, char **argv, e
 				    known[index].has_arg ? optarg : "yes");
 		else if (found == SET)
 			*code = set_pair(invocation, optarg);
+		else if (found == 'o')
+			invocation->mount_options = optarg;
 		invocation->json |= found == JSON;
-		invocation->options |= (found == 'r' || found == 'R' ? OPT_RECURSIVE : 0) |
-				       (found == 'l' ? OPT_LONG : 0) |
-				       (found == 'p' ? OPT_PARENTS : 0) |
-				       (found == SYNC ? OPT_SYNC : 0);
+		invocation->options |= option_bit(found);
 	}
 	return *code == EXIT_DONE;
 }
@@ -171,14 +191,17 @@ static enum exit_code run_command(struct invocation *invocation, char **words, i
 int main(int argc, char **argv)
 {
 	struct invocation invocation = { .umask = umask(0) };
+	bool is_helper = argc > 0 && strcmp(path_leaf(argv[0]), "mount.tenure") == 0;
 	enum exit_code code;
 
 	umask(invocation.umask);
 	signal(SIGXFSZ, SIG_IGN);
-	log_start("tenure");
+	log_start(is_helper ? "mount.tenure" : "tenure");
 	settings_init(&invocation.settings);
 	list_init(&invocation.connections);
-	if (read_options(&invocation, argc, argv, &code))
+	if (is_helper)
+		code = run_as_mount_helper(&invocation, argc, argv);
+	else if (read_options(&invocation, argc, argv, &code))
 		code = run_command(&invocation, argv + optind, argc - optind);
 	cli_disconnect(&invocation);
 	settings_free(&invocation.settings);

@@ -5,11 +5,11 @@
 #include <sys/xattr.h>
 
 #include "client/cli/cli.h"
+#include "client/mount/mount.h"
 #include "util/json.h"
 #include "util/text.h"
 #include "util/units.h"
 
-#define STATUS_XATTR "system.tenure.status"
 #define LONGEST_STATUS (64 * KIB)
 
 static const char *explain(int error)

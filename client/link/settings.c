@@ -12,7 +12,8 @@
 #define SMALLEST_CACHE MIB
 #define LONGEST_DURATION_MS UINT64_C(86400000)
 
-const char *const cache_level_names[] = { "off", "stream", "short-lived", "long-lived", "warehouse", NULL };
+const char *const cache_level_names[] = { "off",	"stream",    "short-lived",
+					  "long-lived", "warehouse", NULL };
 const char *const consistency_names[] = { "strict", "ttl", NULL };
 
 void settings_init(struct settings *settings)
@@ -113,7 +114,8 @@ static bool set_small_file(void *field, const char *value, struct problem *probl
 	uint64_t bytes;
 
 	if (!parse_size(value, &bytes) || bytes > TN_MAX_DATA)
-		return problem_set(problem, "\"%s\" is not a size of up to 1M, such as 128K", value);
+		return problem_set(problem, "\"%s\" is not a size of up to 1M, such as 128K",
+				   value);
 	*(uint64_t *)field = bytes;
 	return true;
 }
@@ -147,7 +149,8 @@ static bool set_cache_level(void *field, const char *value, struct problem *prob
 
 	if (level < 0)
 		return problem_set(
-			problem, "\"%s\" is not off, stream, short-lived, long-lived or warehouse", value);
+			problem, "\"%s\" is not off, stream, short-lived, long-lived or warehouse",
+			value);
 	*(enum cache_level *)field = (enum cache_level)level;
 	return true;
 }
