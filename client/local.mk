@@ -48,13 +48,12 @@ client_libcache_la_SOURCES = \
 	client/cache/internal.h \
 	client/cache/jobs.c \
 	client/cache/keeper.c \
-	client/cache/listing.c \
+	client/cache/listings.c \
 	client/cache/locks.c \
 	client/cache/lookup.c \
 	client/cache/names.c \
 	client/cache/namespace.c \
 	client/cache/open.c \
-	client/cache/pages.c \
 	client/cache/prefetch.c \
 	client/cache/read.c \
 	client/cache/rescue.c \
@@ -62,6 +61,7 @@ client_libcache_la_SOURCES = \
 	client/cache/ttl.c \
 	client/cache/types.h \
 	client/cache/view.c \
+	client/cache/view_data.c \
 	client/cache/volumes.c \
 	client/cache/walk.c \
 	client/cache/write.c \

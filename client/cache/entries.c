@@ -107,7 +107,7 @@ void entry_free(struct entry *entry)
 	list_remove(&entry->in_trusted);
 	hash_remove(&session->entries, &entry->by_id);
 	blocks_drop(entry, WHOLE_FILE);
-	directory_free(entry);
+	names_free(entry);
 	leave_place(entry);
 	failure_clear(&entry->failure);
 	if (entry->link_text)

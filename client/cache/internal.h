@@ -229,19 +229,19 @@ static inline bool view_is_clear(const struct entry *entry)
 	return !entry->is_withdrawing && !entry->is_being_stored;
 }
 
-/* pages.c: file data in the view */
+/* view_data.c: file data in the view */
 
 /* Makes sure that the range is taken back from the view before anybody else changes it. */
-enum status pages_cover(struct tenure_file *file, struct range range, bool is_read);
+enum status view_cover(struct tenure_file *file, struct range range, bool is_read);
 
 /* After a write that went past the view. */
-void pages_refresh(struct entry *entry, struct range range);
+void view_refresh(struct entry *entry, struct range range);
 
 /* At an open: gives the view a small file whole. */
-void pages_store(struct entry *entry);
+void view_store(struct entry *entry);
 
 /* The parts of `range` that no waiting read has locked. */
-void pages_unlocked(const struct entry *entry, struct range range, struct ranges *parts);
+void view_unlocked_parts(const struct entry *entry, struct range range, struct ranges *parts);
 void range_widen(struct range *range, struct range by);
 
 /* names.c */
@@ -250,8 +250,8 @@ struct name *name_new(struct tenure *session, const char *text, const tn_attr *a
 void name_put(struct tenure *session, struct name *name);
 
 /* Makes the entry's table of names if it has none. NULL if there is no memory. */
-struct directory *directory_of(struct entry *entry);
-void directory_free(struct entry *entry);
+struct directory *names_of(struct entry *entry);
+void names_free(struct entry *entry);
 
 /* NULL unless the directory is known. */
 struct name *names_find(struct entry *directory, const char *text);
@@ -300,7 +300,7 @@ void entry_note_status(struct entry *entry, enum status st);
 void entry_take_turn(struct entry *entry);
 void entry_end_turn(struct entry *entry);
 
-/* listing.c */
+/* listings.c */
 
 /* `listing` may be NULL. The caller has set `is_listing`, which this clears. */
 enum status listing_fetch(struct entry *directory, struct listing **listing);

@@ -44,7 +44,7 @@ void name_put(struct tenure *session, struct name *name)
 	free(name);
 }
 
-struct directory *directory_of(struct entry *entry)
+struct directory *names_of(struct entry *entry)
 {
 	if (entry->directory)
 		return entry->directory;
@@ -57,7 +57,7 @@ struct directory *directory_of(struct entry *entry)
 	return entry->directory;
 }
 
-void directory_free(struct entry *entry)
+void names_free(struct entry *entry)
 {
 	struct list *at;
 
@@ -136,7 +136,7 @@ void names_add(struct entry *directory, struct name *name)
 
 void names_set(struct entry *directory, const char *text, const tn_attr *attr)
 {
-	struct directory *names = directory_of(directory);
+	struct directory *names = names_of(directory);
 	struct name *name = NULL;
 
 	if (names && (attr || names->missing < MOST_MISSING))
@@ -175,8 +175,7 @@ void names_drop(struct entry *directory)
 
 void names_doubt(struct entry *directory, const char *text)
 {
-	struct name *name =
-		directory_of(directory) ? name_new(directory->session, text, NULL) : NULL;
+	struct name *name = names_of(directory) ? name_new(directory->session, text, NULL) : NULL;
 
 	if (name)
 		list_append(&directory->directory->stale, &name->link);

@@ -62,8 +62,7 @@ static void adopt_made(struct entry *entry, const struct call *call, unsigned st
 	if (call_did(call, step + 1) &&
 	    wire_id_equal(&CALL_RESULT(call, step + 1, acquired).attr.id, &made->id) &&
 	    grant_adopt_step(entry, call, step + 1, NULL) && S_ISDIR(made->mode) &&
-	    made->file_version && made->file_version == entry->attr.file_version &&
-	    directory_of(entry))
+	    made->file_version && made->file_version == entry->attr.file_version && names_of(entry))
 		entry->directory->is_complete = true;
 }
 

@@ -225,7 +225,7 @@ static void fetch_in_background(struct tenure_file *file, const struct opened *o
 		return;
 	if (file->access == TN_ACCESS_READ && opened->keeps_view &&
 	    session_remembers(entry->session))
-		pages_store(entry);
+		view_store(entry);
 	if (file->access == TN_ACCESS_READ && !entry->shown.data.end)
 		fetch_range(file, (struct range){ 0, entry->attr.size }, false);
 }

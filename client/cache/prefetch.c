@@ -60,7 +60,7 @@ static void list_ahead(struct tenure *session, struct entry *directory)
 
 static void start_listing(struct entry *directory)
 {
-	struct directory *names = directory_of(directory);
+	struct directory *names = names_of(directory);
 
 	if (names && !names->is_listing && may_fetch_ahead(directory->session) &&
 	    clock_ms() >= names->listed_ms + WALK_PAUSE_MS)

@@ -107,7 +107,7 @@ enum status cache_read(struct tenure_file *file, void *data, size_t *size, uint6
 	if (file->handle->state == HANDLE_LOST)
 		st = ST_STALE;
 	if (st == ST_OK && (how & IO_IN_VIEW))
-		st = pages_cover(file, reading.whole, true);
+		st = view_cover(file, reading.whole, true);
 	if (st == ST_OK && !(reading.how & IO_UNCACHED))
 		regain_cache(file);
 	while (st == ST_OK && done < *size && !reading.is_at_end) {

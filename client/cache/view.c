@@ -119,7 +119,7 @@ static void drop_data(const struct view *view, struct entry *entry, struct range
 	struct tenure *session = entry->session;
 	struct ranges parts = { 0 };
 
-	pages_unlocked(entry, range, &parts);
+	view_unlocked_parts(entry, range, &parts);
 	entry->withdrawing = range;
 	entry->round_began_at = ++session->clock;
 	session_unlock(session);

@@ -137,14 +137,14 @@ enum status cache_write(struct tenure_file *file, const void *data, size_t size,
 	session_lock(entry->session);
 	st = may_change(entry, file);
 	if (st == ST_OK && (how & IO_IN_VIEW))
-		st = pages_cover(file, (struct range){ offset, offset + size }, false);
+		st = view_cover(file, (struct range){ offset, offset + size }, false);
 	if (st != ST_OK)
 		return session_leave(entry->session, st);
 	entry_take_turn(entry);
 	st = write_in_turn(file, data, size, &landed, how | file->how);
 	entry_end_turn(entry);
 	if (how & IO_PAST_VIEW)
-		pages_refresh(entry, (struct range){ landed, landed + size });
+		view_refresh(entry, (struct range){ landed, landed + size });
 	else if ((how & IO_IN_VIEW) && landed != offset)
 		view_doubt(entry);
 	memory_trim(entry->session);

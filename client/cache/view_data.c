@@ -49,7 +49,7 @@ static void note(struct entry *entry, struct range range)
 }
 
 /* Without room for the parts, it leaves them none, and the caller drops the whole. */
-void pages_unlocked(const struct entry *entry, struct range range, struct ranges *parts)
+void view_unlocked_parts(const struct entry *entry, struct range range, struct ranges *parts)
 {
 	struct ranges locked = { 0 };
 	bool fits = ranges_reserve(parts);
@@ -151,7 +151,7 @@ static bool write_leaves_pages(const struct entry *entry, struct range range)
 	       ranges_meet(entry->shown.data, whole_pages(range));
 }
 
-enum status pages_cover(struct tenure_file *file, struct range range, bool is_read)
+enum status view_cover(struct tenure_file *file, struct range range, bool is_read)
 {
 	if (!is_read && !write_leaves_pages(file->entry, range))
 		return ST_OK;
@@ -161,7 +161,7 @@ enum status pages_cover(struct tenure_file *file, struct range range, bool is_re
 	return ST_OK;
 }
 
-void pages_refresh(struct entry *entry, struct range range)
+void view_refresh(struct entry *entry, struct range range)
 {
 	struct tenure *session = entry->session;
 	const struct view *view = session->view;
@@ -176,7 +176,7 @@ void pages_refresh(struct entry *entry, struct range range)
 }
 
 /* It saves the read, and the stat that the kernel would make after that for the access time. */
-void pages_store(struct entry *entry)
+void view_store(struct entry *entry)
 {
 	struct tenure *session = entry->session;
 	const struct view *view = session->view;

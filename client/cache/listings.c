@@ -223,7 +223,7 @@ enum status cache_list(struct entry *directory, struct listing **listing)
 	enum status st;
 
 	session_lock(session);
-	if (!directory_of(directory))
+	if (!names_of(directory))
 		return session_leave(session, ST_NO_MEMORY);
 	entry_use(directory);
 	while (directory->directory->is_listing)
