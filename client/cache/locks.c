@@ -1,10 +1,12 @@
 /* Advisory locks. The server keeps them; this remembers only whose they are, to end them. */
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "client/cache/internal.h"
 
 enum {
 	ASKING_MS = 50,
+	MOST_TURNS = 10, /* of that length, between two tries for a lock */
 	MOST_PARKED =
 		TN_SLOTS / 2 /* further waiters ask now and then, and leave slots for others */
 };
@@ -103,6 +105,20 @@ static enum status ask_once(struct tenure_file *file, tn_lock lock, const struct
 		&call, st == ST_OK && call.began < session->disconnected_at ? ST_DISCONNECTED : st);
 }
 
+/* Returns false if the waiter has given up. */
+static bool pause_for(struct tenure *session, int turns, const struct waiter *waiter)
+{
+	bool waits = true;
+
+	session_unlock(session);
+	for (; waits && turns > 0; turns--) {
+		usleep(ASKING_MS * 1000);
+		waits = !waiter->gives_up(waiter->context);
+	}
+	session_lock(session);
+	return waits;
+}
+
 static bool unlocks_all(const tn_lock *lock)
 {
 	return lock->kind == TN_UNLOCK &&
@@ -120,17 +136,10 @@ enum status cache_lock(struct tenure_file *file, const tn_lock *lock,
 	if (!spare)
 		return ST_NO_MEMORY;
 	session_lock(session);
-	while ((st = ask_once(file, *lock, &waiter)) == ST_LOCKED && lock->waits) {
-		pthread_cond_t never;
-
-		condition_init(&never);
-		session_wait_ms(session, &never, ASKING_MS);
-		pthread_cond_destroy(&never);
-		if (gives_up(session, &waiter)) {
-			st = ST_CANCELLED;
-			break;
-		}
-	}
+	st = ask_once(file, *lock, &waiter);
+	for (int turns = 1; st == ST_LOCKED && lock->waits; turns = MIN(2 * turns, MOST_TURNS))
+		st = pause_for(session, turns, &waiter) ? ask_once(file, *lock, &waiter)
+							: ST_CANCELLED;
 	if (st == ST_OK && lock->kind != TN_UNLOCK)
 		note_owner(file, lock, &spare);
 	else if (st == ST_OK && unlocks_all(lock))

@@ -2,10 +2,13 @@
  * One libtenure session, driven a line at a time: a call's name and its arguments, between tabs.
  * Each answer is the call's result, a tab, and its data or its error. Data is in hexadecimal.
  */
+#include <errno.h>
 #include <inttypes.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
 
 #include "client/tenure.h"
 
@@ -65,6 +68,27 @@ static int give_entry(void *context, const char *name, const struct tenure_stat 
 	return 0;
 }
 
+/* Events wait in a socket, a packet each, and are dropped if no test takes them. */
+static int events[2];
+
+static void on_event(void *context, enum tenure_event event, const char *path)
+{
+	char packet[4200];
+	int size = snprintf(packet, sizeof(packet), "%c%s", '0' + event, path);
+
+	send(events[1], packet, (size_t)size + 1, MSG_DONTWAIT);
+}
+
+static int64_t give_event(int seconds)
+{
+	struct pollfd waiting = { .fd = events[0], .events = POLLIN };
+
+	if (poll(&waiting, 1, seconds * 1000) != 1 || recv(events[0], data, sizeof(data), 0) < 2)
+		return -ETIMEDOUT;
+	fputs(data + 1, detail);
+	return data[0] - '0';
+}
+
 static int64_t call_on_file(struct tenure_file **file)
 {
 	struct tenure_stat found;
@@ -73,6 +97,8 @@ static int64_t call_on_file(struct tenure_file **file)
 		return tenure_open(session, words[2], (unsigned)number(3), 0640, file);
 	if (is("close"))
 		return tenure_close(*file);
+	if (is("abort"))
+		return tenure_abort(*file);
 	if (is("read"))
 		return give_data(tenure_read(*file, data, number(2), number(3)));
 	if (is("write"))
@@ -155,6 +181,8 @@ static int64_t call(void)
 		return tenure_set(session, words[1], words[2]);
 	if (is("connect"))
 		return tenure_connect(session, words[1]);
+	if (is("event"))
+		return give_event((int)number(1));
 	if (is("sync"))
 		return tenure_sync(session);
 	if (is("counter"))
@@ -171,6 +199,9 @@ int main(void)
 	size_t room = 0, size;
 
 	session = tenure_new();
+	if (socketpair(AF_UNIX, SOCK_SEQPACKET, 0, events) != 0 ||
+	    tenure_listen(session, on_event, NULL) != 0)
+		return 1;
 	while (getline(&line, &room, stdin) > 0) {
 		char *rest = line, *text = NULL;
 		int64_t result;

@@ -6,8 +6,8 @@ import subprocess
 
 from harness import PATIENCE, assert_no_report, program
 
-READ, WRITE, CREATE, EXCLUSIVE, TRUNCATE = (1 << bit for bit in range(5))
-DENY_WRITE = 1 << 9
+READ, WRITE, CREATE, EXCLUSIVE, TRUNCATE, NO_CACHE, TRUE_COMMIT = (1 << bit for bit in range(7))
+DENY_READ, DENY_WRITE = 1 << 8, 1 << 9
 ASK_NONE, ASK_LEVEL2, ASK_LEVEL1 = (level << 12 for level in (1, 2, 3))
 NONE, LEVEL2, LEVEL1, BATCH = range(4)
 USUAL = READ | WRITE | CREATE
@@ -46,6 +46,10 @@ class Library:
     def attributes(self, *words):
         names = ("size", "mode", "links", "seconds", "nanoseconds", "version")
         return dict(zip(names, map(int, self.call(*words)[1].split())))
+
+    def next_event(self):
+        number, path = self.call("event", PATIENCE)
+        return ("break", "disconnect", "reconnect", "lost-handle")[number], path
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)

@@ -10,8 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import PATIENCE, wait_until
-from library import (ASK_LEVEL1, ASK_LEVEL2, ASK_NONE, BATCH, CREATE, DENY_WRITE, EXCLUSIVE, LEVEL1,
-                     LEVEL2, NONE, READ, TRUNCATE, USUAL, WRITE, Library)
+from library import (ASK_LEVEL1, ASK_LEVEL2, ASK_NONE, BATCH, CREATE, DENY_READ, DENY_WRITE,
+                     EXCLUSIVE, LEVEL1, LEVEL2, NO_CACHE, NONE, READ, TRUE_COMMIT, TRUNCATE, USUAL,
+                     WRITE, Library)
 
 pytestmark = pytest.mark.threaded
 
@@ -27,7 +28,9 @@ def requests(server):
     return server.admin("status")["requests"]
 
 
-@pytest.mark.parametrize("ask, level", [(0, BATCH), (ASK_LEVEL1, LEVEL1), (ASK_LEVEL2, LEVEL2)])
+@pytest.mark.parametrize("ask, level", [
+    (WRITE, BATCH), (ASK_LEVEL1, LEVEL1), (ASK_LEVEL2, LEVEL2), (0, LEVEL2),
+    (ASK_NONE | DENY_WRITE, LEVEL2), (ASK_NONE | DENY_WRITE | DENY_READ, LEVEL1)])
 def test_reads_come_from_memory_under_any_grant(server, library, ask, level):
     content = os.urandom(200_000)
     (server.root / "doc").write_bytes(content)
@@ -118,6 +121,7 @@ def test_a_held_close_does_not_outlive_its_name(server, library, old, new, by_ho
     a.close(file)
     (a if by_holder else b).rename(old, new)
     fails(errno.ENOENT, a.open, "dir/doc", READ | WRITE)
+    a.sync()
     assert [path.read_bytes() for path in server.root.glob("*/*")] == [b"held"]
 
 
@@ -152,7 +156,8 @@ def test_the_cache_keeps_to_its_limits(server, library):
     assert a.read(file, 4 << 20) == content
     for number in range(300):
         a.close(a.open(f"small{number}"))
-    assert server.admin("status")["opens"] == 1 + 256
+    wait_until(lambda: server.admin("status")["opens"] == 1 + 256)
+    assert a.counter("cached-bytes") <= 1 << 20
 
 
 def test_truncating_at_open_drops_what_was_cached(server, library):
@@ -288,11 +293,11 @@ def test_a_server_that_goes_silent_is_given_up(start_server, library):
 
 def test_a_flush_onto_a_full_disk_can_be_tried_again(server, mount_tmpfs, library):
     mount_tmpfs(server.root / "small", "1m")
-    (server.root / "small" / "filler").write_bytes(bytes(900_000))
     a = library(server, "small")
     content = os.urandom(500_000)
     file = a.open("doc")
     a.write(file, content, 0)
+    (server.root / "small" / "filler").write_bytes(bytes(900_000))
     fails(errno.ENOSPC, a.flush, file)
     assert a.read(file) == content
     a.unlink("filler")
@@ -337,6 +342,107 @@ def test_copying_and_allocating_see_held_writes(server, library):
     assert a.copy(source, 2, target, 4, 100) == 4
     a.allocate(target, 0, 10)
     assert a.read(target) == b"....cdef\0\0"
+
+
+def test_an_open_that_denies_both_holds_its_writes_under_a_real_grant(server, library):
+    a = library(server)
+    file = a.open("doc", USUAL | ASK_NONE | DENY_READ | DENY_WRITE)
+    a.write(file, b"held", 0)
+    assert (server.root / "doc").read_bytes() == b""
+    server.admin("break", path="share/doc")
+    wait_until(lambda: (server.root / "doc").read_bytes() == b"held")
+
+
+def test_caching_can_be_turned_off_for_one_open(server, library):
+    a = library(server)
+    cached, direct = a.open("doc"), a.open("doc", USUAL | NO_CACHE)
+    a.write(cached, b"held", 0)
+    before = a.counter("bytes-fetched")
+    assert a.read(direct) == a.read(direct) == b"held"
+    assert a.counter("bytes-fetched") == before + 8
+    a.write(direct, b"sent", 2)
+    assert (server.root / "doc").read_bytes() == a.read(cached) == b"hesent"
+
+
+def test_true_commit_holds_nothing(server, library):
+    a = library(server)
+    file = a.open("doc", USUAL | TRUE_COMMIT)
+    a.write(file, b"safe", 0)
+    assert a.oplock(file) == BATCH and a.counter("dirty-bytes") == 0
+    assert (server.root / "doc").read_bytes() == b"safe"
+
+
+def test_an_abort_drops_held_writes_and_needs_no_server(server, library):
+    (server.root / "doc").write_bytes(b"as it was")
+    a = library(server)
+    file = a.open("doc")
+    a.write(file, b"SCRIBBLED ALL OVER", 0)
+    server.process.send_signal(signal.SIGSTOP)
+    os.waitpid(server.process.pid, os.WUNTRACED)
+    try:
+        assert a.abort(file) == a.counter("dirty-bytes") == 0
+    finally:
+        server.process.send_signal(signal.SIGCONT)
+    assert a.read(a.open("doc", READ)) == b"as it was"
+    a.free()
+    assert (server.root / "doc").read_bytes() == b"as it was"
+
+
+def test_an_abort_keeps_what_another_open_has_written(server, library):
+    a = library(server)
+    kept, aborted = a.open("doc"), a.open("doc")
+    a.write(kept, b"kept", 0)
+    a.write(aborted, b"!", 4)
+    assert a.abort(aborted) == 1
+    a.sync()
+    assert (server.root / "doc").read_bytes() == b"kept!"
+
+
+def test_the_listener_hears_of_breaks_connections_and_lost_handles(server, library):
+    a, b = library(server), library(server)
+    a.mkdir("dir")
+    stays, goes = a.open("dir/stays"), a.open("dir/goes")
+    a.write(stays, b"still here", 0)
+    b.close(b.open("dir/stays", READ))
+    assert a.next_event() == ("break", "dir/stays")
+    b.free()
+    (server.root / "dir" / "goes").unlink()
+    server.admin("kick", id=server.admin("opens")[0]["client"])
+    events = iter(a.next_event, ("reconnect", ""))
+    assert [event for event in events if event[0] != "break"] == [("disconnect", "")]
+    assert a.read(stays) == b"still here"
+    fails(errno.ESTALE, a.write, goes, b"x", 0)
+    assert a.next_event() == ("lost-handle", "dir/goes")
+
+
+def test_a_walk_is_not_repeated_until_something_changes(server, library):
+    (server.root / "dir").mkdir()
+    (server.root / "dir" / "doc").write_bytes(b"content")
+    (server.root / "link").symlink_to("dir/doc")
+    a, b = library(server), library(server)
+
+    def walk():
+        file = a.open("link", READ)
+        found = a.read(file), a.call("list", "dir", "*")[1], a.attributes("stat", "dir/../link")
+        a.close(file)
+        fails(errno.ENOENT, a.stat, "dir/missing")
+        return found
+
+    first = walk(), walk()
+    before = a.counter("requests")
+    assert walk() == first[0] == first[1] and a.counter("requests") == before
+    b.mkdir("dir/missing")
+    assert a.attributes("stat", "dir/missing")["mode"] >> 12 == 0o4
+
+
+@pytest.mark.parametrize("text, code", [("../x", errno.EACCES), ("/etc", errno.EACCES),
+                                        ("link", errno.ELOOP), ("doc/x", errno.ENOTDIR)])
+def test_a_link_leads_nowhere_that_it_should_not(server, library, text, code):
+    (server.root / "doc").touch()
+    (server.root / "link").symlink_to(text)
+    a = library(server)
+    fails(code, a.stat, "link")
+    fails(code, a.open, "link")
 
 
 def test_misuse_is_refused_and_the_session_goes_on(server, library):

@@ -183,9 +183,10 @@ def test_a_wait_outlasts_the_timeouts(start_server, mount, locker):
 def test_many_waiters_do_not_stall_the_mount(a, b, locker):
     holder, waiters = locker(a), [locker(b) for _ in range(70)]  # more than a session has slots
     assert holder.lock(F_WRLCK)
+    before = b.settled()["requests"]
     for waiter in waiters:
         waiter.agent.begin(lock, "posix", waiter.file, F_RDLCK, 0, 0, True)
-    b.settled()
+    wait_until(lambda: b.status()["requests"] >= before + len(waiters))
     (b / "other").write_bytes(b"still working")
     assert (a / "other").read_bytes() == b"still working"
     assert holder.lock(F_UNLCK) and all(waiter.agent.result() for waiter in waiters)

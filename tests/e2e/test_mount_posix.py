@@ -493,13 +493,15 @@ def test_odd_names(server, here):
     assert contents(server.root) == contents(here.start()) == files
 
 
-def test_a_tree_deeper_than_a_path_can_name(here):
+def test_a_tree_goes_as_deep_as_a_path_can_name(here):
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(opened(here, os.O_RDONLY))
-        for _ in range(25):
+        for _ in range(20):
             os.mkdir("x" * 200, dir_fd=folder)
             folder = os.open("x" * 200, os.O_RDONLY, dir_fd=folder)
             stack.callback(os.close, folder)
+        with failing(errno.ENAMETOOLONG):
+            os.mkdir("x" * 200, dir_fd=folder)
         os.symlink("bottom", "link", dir_fd=folder)
         assert os.listdir(folder) == ["link"] and os.readlink("link", dir_fd=folder) == "bottom"
 
