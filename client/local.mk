@@ -58,6 +58,7 @@ client_libcache_la_SOURCES = \
 	client/cache/read.c \
 	client/cache/rescue.c \
 	client/cache/session.c \
+	client/cache/sync.c \
 	client/cache/ttl.c \
 	client/cache/types.h \
 	client/cache/view.c \

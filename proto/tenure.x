@@ -450,6 +450,7 @@ struct tn_session {
 	unsigned lease_ms;
 	unsigned term;
 	bool may_write;
+	unsigned hyper boot_verifier;	/* never 0; differs after each start of the server */
 };
 
 struct tn_renewal {

@@ -1,6 +1,7 @@
 #include "server/server.h"
 
 #include <errno.h>
+#include <openssl/rand.h>
 #include <pwd.h>
 #include <stdlib.h>
 #include <string.h>
@@ -39,6 +40,9 @@ bool server_open(struct server *server, const struct config *config, struct prob
 				   .smb_port = config->smb_port };
 	server->umask = umask(0); /* clients choose their files' modes */
 	text_copy(server->own_user, sizeof(server->own_user), user ? user->pw_name : "owner");
+	if (RAND_bytes((unsigned char *)&server->boot_verifier, sizeof(server->boot_verifier)) != 1)
+		return problem_set(problem, "cannot get random bytes");
+	server->boot_verifier |= 1;
 	if (!state_open(&server->state, config->state, problem))
 		return false;
 	if (!make_threads(server))

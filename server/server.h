@@ -20,7 +20,8 @@ struct server {
 	struct events events;
 	struct files *files;
 	struct timespec started;
-	unsigned umask; /* the one it was started with, for clients that choose no mode */
+	uint64_t boot_verifier; /* tells clients that unsynced writes may have been lost */
+	unsigned umask;		/* the one it was started with, for clients that choose no mode */
 	char own_user[USER_NAME_SIZE];
 
 	int port, smb_port; /* the doors', once they listen */

@@ -106,7 +106,7 @@ bool write_all(int fd, const void *data, size_t size)
 	return true;
 }
 
-static bool sync_parent(const char *path)
+bool path_sync_parent(const char *path)
 {
 	char *parent = path_beside(path, ".");
 	int fd = parent ? open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
@@ -123,7 +123,7 @@ bool path_replace_file(const char *path, const void *content, size_t size, struc
 	char *draft = path_beside(path, ".draft-XXXXXX");
 	int fd = draft ? mkostemp(draft, O_CLOEXEC) : -1;
 	bool done = fd >= 0 && write_all(fd, content, size) && fsync(fd) == 0 &&
-		    rename(draft, path) == 0 && sync_parent(path);
+		    rename(draft, path) == 0 && path_sync_parent(path);
 
 	if (!done)
 		problem_format(problem, "cannot write %s: %s", path, strerror(errno));

@@ -28,6 +28,9 @@ char *path_of_state(const char *chosen, struct problem *problem);
 /* Makes the directory and its parents, for their owner alone, unless they exist. */
 bool path_make_private(const char *directory, struct problem *problem);
 
+/* Makes the name durable. Returns false and sets errno. */
+bool path_sync_parent(const char *path);
+
 /* Replaces a file, durably and all at once, with one that only its owner can read. */
 bool path_replace_file(const char *path, const void *content, size_t size, struct problem *problem);
 

@@ -23,12 +23,14 @@ void entry_end_turn(struct entry *entry)
 	session_announce(entry->session);
 }
 
-void entry_note_status(struct entry *entry, enum status st)
+void entry_note_status(struct entry *entry, enum status st, unsigned access)
 {
 	if (st != ST_STALE || !entry->parent || !entry->session->view)
 		return;
-	if (S_ISREG(entry->attr.mode))
+	if (!S_ISDIR(entry->attr.mode)) {
 		entry->parent->pins_until_ms = clock_ms() + PINNING_MS;
+		entry->parent->pin_access = access;
+	}
 	if (names_find(entry->parent, entry->leaf) &&
 	    wire_id_equal(&names_find(entry->parent, entry->leaf)->id, &entry->id))
 		names_forget(entry->parent, entry->leaf);
@@ -57,6 +59,13 @@ enum status entry_stat(struct entry *entry, tn_attr *attr)
 	return ST_OK;
 }
 
+/* The server keeps only files that are open there, which directories and links never are. */
+static bool outlives_its_name(const struct entry *entry)
+{
+	return S_ISLNK(entry->attr.mode) ||
+	       (entry->is_removed && entry->attr.mode && !S_ISREG(entry->attr.mode));
+}
+
 enum status cache_stat(struct entry *entry, struct sight *sight)
 {
 	struct tenure *session = entry->session;
@@ -68,13 +77,17 @@ enum status cache_stat(struct entry *entry, struct sight *sight)
 	st = entry_stat(entry, &attr);
 	if (st == ST_OK)
 		view_show(entry, &attr, sight);
-	entry_note_status(entry, st);
+	entry_note_status(entry, st, TN_ACCESS_READ);
+	if (st == ST_STALE && outlives_its_name(entry)) {
+		*sight = (struct sight){ .entry = entry, .attr = entry->attr };
+		sight->attr.links = !entry->is_removed;
+		st = ST_OK;
+	}
 	return session_leave(session, st);
 }
 
-/* Runs a call whose steps all go to the entry. Another thread may close the handle that it takes.
- */
-static enum status run_on(struct entry *entry, struct call *call)
+/* Another thread may close the handle that it takes. */
+enum status entry_run(struct entry *entry, struct call *call)
 {
 	enum status st = ST_BAD_HANDLE;
 
@@ -87,7 +100,7 @@ static enum status run_on(struct entry *entry, struct call *call)
 				tries ? by_id(&entry->id) : entry_target(entry);
 		st = call_run(call, entry->session);
 	}
-	entry_note_status(entry, st);
+	entry_note_status(entry, st, TN_ACCESS_READ);
 	return st;
 }
 
@@ -100,7 +113,7 @@ static enum status change(struct entry *entry, struct call *call)
 	entry_take_turn(entry);
 	st = entry_flush(entry, KEEP_HOLDING);
 	if (st == ST_OK) {
-		st = run_on(entry, call);
+		st = entry_run(entry, call);
 		entry_follow_change(entry, call,
 				    st == ST_OK ? &CALL_RESULT(call, last, attr) : NULL);
 	}
@@ -134,26 +147,32 @@ enum status cache_set_attr(struct entry *entry, const tn_set_attr *wanted, struc
 }
 
 /* A link's text never changes: another text is another file. */
+enum status entry_read_link(struct entry *entry)
+{
+	struct call call = { 0 };
+	enum status st;
+
+	if (entry->link_text)
+		return ST_OK;
+	exchange_add(&call.exchange, TN_READLINK, NO_TARGET);
+	st = entry_run(entry, &call);
+	if (st != ST_OK || entry->link_text)
+		return call_end(&call, st);
+	entry->link_text = strdup(CALL_RESULT(&call, 0, link_text));
+	if (entry->link_text)
+		entry->session->name_memory += strlen(entry->link_text) + 1;
+	return call_end(&call, entry->link_text ? ST_OK : ST_NO_MEMORY);
+}
+
 enum status cache_read_link(struct entry *entry, char *text, size_t size)
 {
-	struct tenure *session = entry->session;
-	struct call call = { 0 };
-	enum status st = ST_OK;
-	const char *found;
+	enum status st;
 
-	session_lock(session);
-	if (!entry->link_text) {
-		exchange_add(&call.exchange, TN_READLINK, NO_TARGET);
-		st = run_on(entry, &call);
-	}
-	if (st != ST_OK)
-		return session_leave(session, call_end(&call, st));
-	found = entry->link_text ? entry->link_text : CALL_RESULT(&call, 0, link_text);
-	if (size == 0 || !text_copy(text, size, found))
+	session_lock(entry->session);
+	st = entry_read_link(entry);
+	if (st == ST_OK && (size == 0 || !text_copy(text, size, entry->link_text)))
 		st = ST_RANGE;
-	if (!entry->link_text && session_remembers(session) && (entry->link_text = strdup(found)))
-		session->name_memory += strlen(found) + 1;
-	return session_leave(session, call_end(&call, st));
+	return session_leave(entry->session, st);
 }
 
 enum status cache_get_xattr(struct entry *entry, const char *name, void *value, size_t *size)
@@ -165,7 +184,7 @@ enum status cache_get_xattr(struct entry *entry, const char *name, void *value, 
 	session_lock(entry->session);
 	CALL_STEP(&call, name ? TN_GET_XATTR : TN_LIST_XATTRS, NO_TARGET, xattr) =
 		(tn_xattr){ (char *)(name ? name : ""), TN_MAX_XATTR, TN_XATTR_ANY };
-	st = session_leave(entry->session, run_on(entry, &call));
+	st = session_leave(entry->session, entry_run(entry, &call));
 	*size = st == ST_OK ? call.exchange.reply_size : 0;
 	if (room > 0 && *size > room)
 		st = ST_RANGE;
@@ -206,25 +225,9 @@ enum status cache_space(struct entry *entry, tn_space *space)
 
 	exchange_add(&call.exchange, TN_SPACE, NO_TARGET);
 	session_lock(entry->session);
-	st = run_on(entry, &call);
+	st = entry_run(entry, &call);
 	volume_adopt(entry, &call);
 	if (st == ST_OK)
 		*space = CALL_RESULT(&call, 0, space);
-	return session_leave(entry->session, call_end(&call, st));
-}
-
-/* Only through the handle that made a file does the server make its name durable too. */
-enum status cache_sync(struct entry *entry)
-{
-	struct call call = { 0 };
-	enum status st;
-
-	session_lock(entry->session);
-	st = entry_flush(entry, KEEP_HOLDING);
-	if (st == ST_OK)
-		st = failure_take(&entry->failure);
-	exchange_add(&call.exchange, TN_FLUSH, NO_TARGET);
-	if (st == ST_OK)
-		st = run_on(entry, &call);
 	return session_leave(entry->session, call_end(&call, st));
 }

@@ -28,7 +28,7 @@ int tenure_append(struct tenure_file *file, const void *data, size_t size)
 
 int tenure_flush(struct tenure_file *file)
 {
-	return report_for_file(cache_sync(file->entry), file);
+	return report_for_file(cache_sync(file->entry, file), file);
 }
 
 static int change_space(struct tenure_file *file, tn_space_change change, uint64_t offset,

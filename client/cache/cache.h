@@ -141,15 +141,16 @@ enum status cache_set_xattr(struct entry *entry, const char *name, const void *v
 enum status cache_remove_xattr(struct entry *entry, const char *name);
 enum status cache_space(struct entry *entry, tn_space *space);
 
-/* Makes it durable, with all its held writes. */
-enum status cache_sync(struct entry *entry);
+/* Makes it durable, with all its held writes. `file` may be NULL. */
+enum status cache_sync(struct entry *entry, struct tenure_file *file);
 
 /* Open files. `flags` are those of tenure_open(), and tenure_close() closes. */
 
 struct opened {
 	struct tenure_file *file;
 	bool keeps_view; /* the view may keep the data that it has */
-	bool has_locks;	 /* this session holds some on the file */
+	bool is_created;
+	bool has_locks; /* this session holds some on the file */
 };
 
 enum status cache_open(struct entry *entry, unsigned flags, struct opened *opened);
@@ -161,12 +162,16 @@ enum status cache_open_in(struct entry *directory, const char *name, unsigned fl
 /* Sends held writes unless they may outlast the close, and reports one that has failed. */
 enum status cache_prepare_close(struct tenure_file *file);
 
+/* As tenure_close(), but it leaves any failure for the next who can be told. */
+void cache_release(struct tenure_file *file);
+
 enum {
-	IO_IN_VIEW = 1,	  /* the view keeps this data */
-	IO_UNCACHED = 2,  /* as TENURE_NO_CACHE */
-	IO_APPEND = 4,	  /* the offset is only where the view believes the end to be */
-	IO_COMMIT = 8,	  /* as TENURE_TRUE_COMMIT */
-	IO_PAST_VIEW = 16 /* a write that the view may have older pages for */
+	IO_IN_VIEW = 1,	   /* the view keeps this data */
+	IO_UNCACHED = 2,   /* as TENURE_NO_CACHE */
+	IO_APPEND = 4,	   /* the offset is only where the view believes the end to be */
+	IO_COMMIT = 8,	   /* as TENURE_TRUE_COMMIT */
+	IO_PAST_VIEW = 16, /* a write that the view may have older pages for */
+	IO_UNATTENDED = 32 /* a write of the view's own, whose failure no program hears of */
 };
 
 /* `*size` falls only at the end of the file. */

@@ -7,22 +7,34 @@ enum {
 	ABORTED_LINGER_MS = 1 /* the keeper closes it */
 };
 
-static enum status prepare_close(struct tenure_file *file, enum if_it_fails if_it_fails)
+static enum status flush_for_close(struct tenure_file *file, enum if_it_fails if_it_fails)
 {
 	struct entry *entry = file->entry;
-	enum status st = ST_OK;
 
-	if (!(file->access & TN_ACCESS_WRITE))
+	if (!(file->access & TN_ACCESS_WRITE) || !entry->held ||
+	    (entry->held->failure == ST_OK && handle_may_linger(file->handle)))
 		return ST_OK;
-	if (entry->held && (entry->held->has_failed || !handle_may_linger(file->handle)))
-		st = entry_flush(entry, if_it_fails);
-	return st == ST_OK ? failure_take(&entry->failure) : st;
+	return entry_flush(entry, if_it_fails);
 }
 
+static enum status failure_at_close(struct tenure_file *file)
+{
+	return file->access & TN_ACCESS_WRITE ? failure_for_file(file) : ST_OK;
+}
+
+/* It may be a child's copy of the descriptor, so whoever still has the open will hear too. */
 enum status cache_prepare_close(struct tenure_file *file)
 {
+	enum status st;
+	unsigned heard;
+
 	session_lock(file->entry->session);
-	return session_leave(file->entry->session, prepare_close(file, KEEP_HOLDING));
+	st = flush_for_close(file, KEEP_HOLDING);
+	heard = file->failures_heard;
+	if (st == ST_OK)
+		st = failure_at_close(file);
+	file->failures_heard = heard;
+	return session_leave(file->entry->session, st);
 }
 
 static void file_free(struct tenure_file *file, uint64_t linger_ms)
@@ -43,23 +55,32 @@ static void file_free(struct tenure_file *file, uint64_t linger_ms)
 }
 
 /* It waits for the server's close, so that others find its share mode gone once it returns. */
-int tenure_close(struct tenure_file *file)
+static enum status close_file(struct tenure_file *file, bool reports)
 {
-	struct tenure *session = file ? file->entry->session : NULL;
+	struct tenure *session = file->entry->session;
 	enum status st;
 	bool lingers;
 
-	if (!file)
-		return 0;
 	session_lock(session);
 	locks_end_with(file);
-	st = prepare_close(file, RESCUE);
+	st = flush_for_close(file, RESCUE);
+	if (st == ST_OK && reports)
+		st = failure_at_close(file);
 	lingers = handle_may_linger(file->handle);
 	file_free(file, lingers ? session->settings.close_delay_ms : 0);
 	while (!lingers && !session->view && session->closes_under_way > 0)
 		session_wait(session);
-	session_unlock(session);
-	return report(st, "held writes");
+	return session_leave(session, st);
+}
+
+int tenure_close(struct tenure_file *file)
+{
+	return file ? report(close_file(file, true), "held writes") : 0;
+}
+
+void cache_release(struct tenure_file *file)
+{
+	close_file(file, false);
 }
 
 int tenure_abort(struct tenure_file *file)
@@ -82,14 +103,6 @@ int tenure_abort(struct tenure_file *file)
 
 void files_free_all(struct tenure *session)
 {
-	list_each_safe(at, &session->files) {
-		struct tenure_file *file = container_of(at, struct tenure_file, link);
-		struct failure *failure = &file->entry->failure;
-
-		if (failure->status != ST_OK)
-			failure_keep(&session->failure, failure->status,
-				     failure->text ? failure->text : "");
-		failure_clear(failure);
-		file_free(file, 0);
-	}
+	list_each_safe(at, &session->files)
+		file_free(container_of(at, struct tenure_file, link), 0);
 }

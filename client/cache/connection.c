@@ -4,7 +4,8 @@
 enum {
 	FIRST_PAUSE_MS = 50,
 	LONGEST_PAUSE_MS = 2000,
-	PAUSE_AFTER_REFUSAL_MS = 30000
+	PAUSE_AFTER_REFUSAL_MS = 30000,
+	LONGEST_ABSENCE_MS = 10000
 };
 
 static void forget_server_state(struct entry *entry)
@@ -28,8 +29,10 @@ static void on_ended(void *context)
 	session->watch_handle = session->watch_ms = 0;
 	entries_each(session, forget_server_state);
 	errands_send(session);
-	if (session->is_connected)
+	if (session->is_connected) {
+		session->disconnected_ms = clock_ms();
 		event_post(session, TENURE_EVENT_DISCONNECT, NULL);
+	}
 	session->is_connected = false;
 	session->reconnect_pause_ms = FIRST_PAUSE_MS;
 	session->reconnect_ms = clock_ms() + FIRST_PAUSE_MS;
@@ -77,12 +80,31 @@ static void reconnect(struct tenure *session, struct entry *none)
 	session_lock(session);
 	session->is_connecting = false;
 	session->is_connected = st == ST_OK && began > session->disconnected_at;
-	if (session->is_connected)
+	if (st == ST_OK)
+		session->boot_verifier = link_boot_verifier(session->link);
+	if (session->is_connected) {
+		session->connected_at = ++session->clock;
 		event_post(session, TENURE_EVENT_RECONNECT, NULL);
+	}
 	session->reconnect_pause_ms = MIN(2 * session->reconnect_pause_ms, LONGEST_PAUSE_MS);
 	session->reconnect_ms = clock_ms() + (st == ST_LOGIN_FAILED ? PAUSE_AFTER_REFUSAL_MS
 								    : session->reconnect_pause_ms);
 	keeper_wake_at(session, 0);
+}
+
+bool connection_await(struct tenure *session, uint64_t since)
+{
+	uint64_t until_ms = (session->is_connected ? clock_ms() : session->disconnected_ms) +
+			    LONGEST_ABSENCE_MS;
+
+	while (!session->is_connected || session->connected_at < since) {
+		uint64_t now_ms = clock_ms();
+
+		if (session->is_ending || now_ms >= until_ms)
+			return false;
+		session_wait_ms(session, &session->progress, until_ms - now_ms);
+	}
+	return true;
 }
 
 uint64_t connection_keep_house(struct tenure *session)
@@ -112,6 +134,7 @@ enum status cache_connect(struct tenure *session, const struct url *url, enum as
 		return st;
 	session_lock(session);
 	session->may_write = link_may_write(session->link);
+	session->boot_verifier = link_boot_verifier(session->link);
 	session->is_connected = session->disconnected_at == 0;
 	if (!keeper_start(session)) {
 		st = ST_NO_MEMORY;

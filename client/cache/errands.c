@@ -3,6 +3,11 @@
 
 #include "client/cache/internal.h"
 
+enum {
+	MANY_UNDER_WAY = 256, /* from here on, only full chains go at once */
+	MOST_UNDER_WAY = 8192 /* the server is sending notices, but no replies */
+};
+
 struct errands {
 	struct call call;
 	unsigned closes;
@@ -24,13 +29,21 @@ static void take_reply(struct call *call)
 		session_announce(session);
 	exchange_clear(&call->exchange);
 	free(errand);
+	if (session->errands_under_way-- == MANY_UNDER_WAY)
+		errands_send(session);
 }
 
 void errands_send(struct tenure *session)
 {
-	if (session->errand)
-		call_start(&session->errand->call, session);
+	struct errands *errand = session->errand;
+
+	if (!errand || (session->errands_under_way >= MANY_UNDER_WAY &&
+			errand->call.exchange.step_count < EXCHANGE_STEPS))
+		return;
+	if (++session->errands_under_way > MOST_UNDER_WAY)
+		link_hang_up(session->link);
 	session->errand = NULL;
+	call_start(&errand->call, session);
 }
 
 void errand_add(struct tenure *session, tn_step step)

@@ -4,6 +4,10 @@
 
 #include "client/cache/internal.h"
 
+enum {
+	MOST_UNHEARD = 1024
+};
+
 static _Thread_local struct problem last_problem;
 static _Thread_local enum status explained; /* the status that `last_problem` was taken with */
 
@@ -44,7 +48,7 @@ int report_for_file(enum status st, struct tenure_file *file)
 }
 
 /* Each text says where some data is, so later ones are added to it while there is room. */
-void failure_keep(struct failure *failure, enum status st, const char *text)
+static void failure_keep(struct failure *failure, enum status st, const char *text)
 {
 	struct problem all;
 	char *joined;
@@ -65,7 +69,7 @@ void failure_clear(struct failure *failure)
 	*failure = (struct failure){ ST_OK, NULL };
 }
 
-enum status failure_peek(const struct failure *failure)
+static enum status failure_peek(const struct failure *failure)
 {
 	if (failure->text) {
 		report_text(failure->status, failure->text);
@@ -74,10 +78,65 @@ enum status failure_peek(const struct failure *failure)
 	return failure->status;
 }
 
-enum status failure_take(struct failure *failure)
+static void mark_heard(struct entry *entry)
 {
-	enum status st = failure_peek(failure);
+	if (!list_linked(&entry->in_failed))
+		return;
+	list_remove(&entry->in_failed);
+	entry->session->failed_count--;
+	entry_put(entry);
+}
 
-	failure_clear(failure);
+static void hand_oldest_to_session(struct tenure *session)
+{
+	struct entry *entry = container_of(session->failed.next, struct entry, in_failed);
+
+	failure_keep(&session->failure, entry->failure.status,
+		     entry->failure.text ? entry->failure.text : "");
+	mark_heard(entry);
+}
+
+void failure_note(struct entry *entry, enum status st, const char *text)
+{
+	struct tenure *session = entry->session;
+
+	if (!list_linked(&entry->in_failed)) {
+		failure_clear(&entry->failure);
+		list_append(&session->failed, &entry_use(entry)->in_failed);
+		session->failed_count++;
+	}
+	failure_keep(&entry->failure, st, text);
+	entry->failures++;
+	if (session->failed_count > MOST_UNHEARD)
+		hand_oldest_to_session(session);
+}
+
+enum status failure_for_file(struct tenure_file *file)
+{
+	struct entry *entry = file->entry;
+
+	if (file->failures_heard == entry->failures)
+		return ST_OK;
+	file->failures_heard = entry->failures;
+	mark_heard(entry);
+	return failure_peek(&entry->failure);
+}
+
+enum status failure_if_unheard(struct entry *entry)
+{
+	if (!list_linked(&entry->in_failed))
+		return ST_OK;
+	mark_heard(entry);
+	return failure_peek(&entry->failure);
+}
+
+enum status failures_unheard(struct tenure *session)
+{
+	enum status st;
+
+	while (!list_empty(&session->failed))
+		hand_oldest_to_session(session);
+	st = failure_peek(&session->failure);
+	failure_clear(&session->failure);
 	return st;
 }

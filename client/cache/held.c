@@ -51,7 +51,7 @@ bool held_is_pressing(const struct entry *entry)
 	const struct held *held = entry->held;
 
 	return held && (!(entry->rights & TN_CACHE_WRITE) || entry_is_answering(entry) ||
-			(!held->has_failed &&
+			(held->failure == ST_OK &&
 			 held->ranges.bytes >= MIN(session->budget / 8, ENOUGH_FOR_A_FLUSH)));
 }
 
@@ -84,7 +84,7 @@ bool held_add(struct tenure_file *file, uint64_t offset, const void *data, size_
 static struct entry *oldest_that_may_go(const struct tenure *session)
 {
 	list_each(at, &session->holding)
-		if (!held_at(at)->has_failed)
+		if (held_at(at)->failure == ST_OK)
 			return held_at(at)->entry;
 	return NULL;
 }
@@ -97,7 +97,8 @@ enum status held_make_room(struct entry *entry, bool *has_room)
 	struct entry *oldest;
 	enum status st = ST_OK;
 
-	if (held && (held->has_failed || held->is_dropped || held->ranges.count >= MOST_RANGES))
+	if (held &&
+	    (held->failure != ST_OK || held->is_dropped || held->ranges.count >= MOST_RANGES))
 		st = entry_flush(entry, KEEP_HOLDING);
 	while (st == ST_OK && held_memory(session) >= session->budget / 2 &&
 	       (oldest = entry_use(oldest_that_may_go(session)))) {
@@ -125,7 +126,8 @@ void held_shrink(struct entry *entry)
 		held_free(held);
 		return;
 	}
-	held->has_fresh = held->has_failed = false;
+	held->has_fresh = false;
+	held->failure = ST_OK;
 	held->due_ms = clock_ms() + session->settings.write_delay_ms;
 	list_move_to_end(&session->holding, &held->link);
 	keeper_wake_at(session, held->due_ms);
@@ -160,7 +162,7 @@ uint64_t held_keep_house(struct tenure *session)
 	list_each(at, &session->holding) {
 		struct held *held = held_at(at);
 
-		if (held->due_ms <= now_ms || (excess > 0 && !held->has_failed)) {
+		if (held->due_ms <= now_ms || (excess > 0 && held->failure == ST_OK)) {
 			excess -= MIN(excess, held->ranges.bytes + sizeof(struct block));
 			entry_flush_soon(held->entry);
 		} else {

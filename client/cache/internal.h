@@ -74,12 +74,17 @@ struct problem *report_problem(void);
 /* As report(), for a call on an open file. Without the lock. */
 int report_for_file(enum status st, struct tenure_file *file);
 
-void failure_keep(struct failure *failure, enum status st, const char *text);
+/* Held writes of the file had to be rescued, and `text` says where they are. */
+void failure_note(struct entry *entry, enum status st, const char *text);
 void failure_clear(struct failure *failure);
 
-/* Returns its status, and puts its text in tenure_error() for report_for_file() to leave there. */
-enum status failure_peek(const struct failure *failure);
-enum status failure_take(struct failure *failure);
+/*
+ * These return a status, and put its text in tenure_error() for report_for_file() to leave there.
+ * Each open hears of a failure once. One that nobody has heard of waits for whoever comes next.
+ */
+enum status failure_for_file(struct tenure_file *file);
+enum status failure_if_unheard(struct entry *entry);
+enum status failures_unheard(struct tenure *session);
 
 /* events.c; `entry` may be NULL */
 
@@ -237,6 +242,9 @@ enum status view_cover(struct tenure_file *file, struct range range, bool is_rea
 /* After a write that went past the view. */
 void view_refresh(struct entry *entry, struct range range);
 
+/* After a write that came through it. */
+void view_follow_write(struct entry *entry, struct range range);
+
 /* At an open: gives the view a small file whole. */
 void view_store(struct entry *entry);
 
@@ -265,7 +273,7 @@ void names_forget(struct entry *directory, const char *text);
 void names_drop(struct entry *directory);
 
 /* The view has this name, though no grant covers it. */
-void names_doubt(struct entry *directory, const char *text);
+void names_doubt(struct entry *directory, const char *text, const tn_attr *attr);
 
 /* lookup.c */
 
@@ -293,12 +301,23 @@ void directory_follow_failure(struct entry *directory, const char *name, enum st
 
 enum status entry_stat(struct entry *entry, tn_attr *attr);
 
-/* After ST_STALE: its name now leads elsewhere. */
-void entry_note_status(struct entry *entry, enum status st);
+/* After ST_STALE, in a call that needed this access: its name now leads elsewhere. */
+void entry_note_status(struct entry *entry, enum status st, unsigned access);
+
+/* Sets `link_text`. */
+enum status entry_read_link(struct entry *entry);
+
+/* Runs a call whose steps all go to the entry. */
+enum status entry_run(struct entry *entry, struct call *call);
 
 /* One thread at a time changes a file. */
 void entry_take_turn(struct entry *entry);
 void entry_end_turn(struct entry *entry);
+
+/* sync.c */
+
+/* After the server has acknowledged a change of its data. */
+void entry_note_unsynced(struct entry *entry);
 
 /* listings.c */
 
@@ -365,7 +384,7 @@ void lingering_wait_for_room(struct tenure *session);
 
 /* close.c */
 
-/* Once the link has gone. Their failures become the session's. */
+/* Once the link has gone. */
 void files_free_all(struct tenure *session);
 
 /* locks.c */
@@ -496,6 +515,9 @@ void keeper_stop(struct tenure *session); /* without the lock */
 void keeper_wake_at(struct tenure *session, uint64_t when_ms);
 
 /* connection.c */
+
+/* Waits, for a limited time, for one that was made after `since`. Returns whether there is one. */
+bool connection_await(struct tenure *session, uint64_t since);
 
 /* Logs off for good, and waits. */
 void connection_end(struct tenure *session);

@@ -41,13 +41,20 @@ static void note_owner(struct tenure_file *file, const tn_lock *lock, struct loc
 		list_append(&file->entry->lock_owners, &known->link);
 	}
 	known->file = file;
+	file->handle->has_locked = true;
 }
 
 static void forget_owner(struct lock_owner *owner)
 {
-	if (owner)
-		list_remove(&owner->link);
+	const struct entry *entry = owner ? owner->file->entry : NULL;
+
+	if (!owner)
+		return;
+	list_remove(&owner->link);
 	free(owner);
+	if (list_empty(&entry->lock_owners))
+		list_each(at, &entry->handles)
+			container_of(at, struct handle, in_entry)->has_locked = false;
 }
 
 struct waiter {
@@ -204,12 +211,12 @@ void locks_end_with(struct tenure_file *file)
 /* A program that went on, believing that it held its lock, could corrupt the file. */
 void locks_lose(struct entry *entry)
 {
-	struct list *at;
+	list_each(at, &entry->handles) {
+		struct handle *handle = container_of(at, struct handle, in_entry);
 
-	while ((at = list_pop(&entry->lock_owners))) {
-		struct lock_owner *owner = container_of(at, struct lock_owner, link);
-
-		handle_lose(owner->file->handle);
-		free(owner);
+		if (handle->has_locked && handle->users)
+			handle_lose(handle);
 	}
+	list_each_safe(at, &entry->lock_owners)
+		forget_owner(container_of(at, struct lock_owner, link));
 }

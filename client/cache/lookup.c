@@ -4,7 +4,8 @@
 #include "client/cache/internal.h"
 
 enum {
-	PIN_MS = 200
+	PIN_MS = 200,
+	MOST_TRIES = 16
 };
 
 unsigned directory_ask(struct entry *directory, struct call *call)
@@ -50,10 +51,6 @@ static enum status take_found(struct entry *directory, const char *name, const s
 	return ST_OK;
 }
 
-static const tn_open pin_args = { .access = TN_ACCESS_READ,
-				  .share = TN_ACCESS_ALL,
-				  .kind = TN_FILE };
-
 /*
  * The kernel looks a name up only twice before it gives a program ESTALE. So where files have been
  * replaced between lookup and open, the lookup opens them, and they stay until they are wanted.
@@ -62,6 +59,9 @@ static enum status look_up_and_pin(struct entry *directory, const char *name, st
 				   tn_attr *attr)
 {
 	struct tenure *session = directory->session;
+	const tn_open pin_args = { .access = directory->pin_access,
+				   .share = TN_ACCESS_ALL,
+				   .kind = TN_FILE };
 	struct call call = { .subjects = { directory } };
 	struct handle *pin = NULL;
 	enum status st;
@@ -136,6 +136,22 @@ enum status look_up(struct entry *directory, const char *name, struct entry **fo
 	return ask_server(directory, name, rights, found, attr);
 }
 
+/* What pins a link is having its text. */
+static enum status look_up_for_view(struct entry *directory, const char *name, struct entry **found,
+				    tn_attr *attr)
+{
+	enum status st = look_up(directory, name, found, attr);
+
+	for (int tries = 0;
+	     tries < MOST_TRIES && st == ST_OK && S_ISLNK(attr->mode) &&
+	     clock_ms() < directory->pins_until_ms && entry_read_link(*found) == ST_STALE;
+	     tries++) {
+		entry_put(*found);
+		st = look_up(directory, name, found, attr);
+	}
+	return st;
+}
+
 enum status cache_look_up(struct entry *directory, const char *name, struct sight *sight)
 {
 	struct entry *entry;
@@ -145,7 +161,7 @@ enum status cache_look_up(struct entry *directory, const char *name, struct sigh
 
 	session_lock(directory->session);
 	*sight = (struct sight){ 0 };
-	st = look_up(entry_use(directory), name, &entry, &attr);
+	st = look_up_for_view(entry_use(directory), name, &entry, &attr);
 	if (st == ST_OK)
 		view_show_found(directory, name, entry, &attr, sight);
 	if (st == ST_NOT_FOUND && names_lack(directory, name) && directory->session->view) {

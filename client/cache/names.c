@@ -173,11 +173,13 @@ void names_drop(struct entry *directory)
 		drop(directory, container_of(at, struct name, link));
 }
 
-void names_doubt(struct entry *directory, const char *text)
+void names_doubt(struct entry *directory, const char *text, const tn_attr *attr)
 {
-	struct name *name = names_of(directory) ? name_new(directory->session, text, NULL) : NULL;
+	struct name *name = names_of(directory) ? name_new(directory->session, text, attr) : NULL;
 
-	if (name)
-		list_append(&directory->directory->stale, &name->link);
+	if (!name)
+		return;
+	name->shown_ms = clock_ms();
+	list_append(&directory->directory->stale, &name->link);
 	view_withdraw(directory);
 }

@@ -36,8 +36,11 @@ static void follow_file(struct tenure *session, const struct call *call, const t
 	if (!entry)
 		return;
 	entry_follow_change(entry, call, after);
-	if (after->links == 0 && !entry->open_files) {
-		held_drop(entry);
+	entry->is_removed = after->links == 0;
+	if (entry->is_removed && !entry->open_files) {
+		/* An open that is on its way may have found the file. */
+		if (session->opens_under_way == 0)
+			held_drop(entry);
 		grant_surrender(entry);
 		blocks_invalidate(entry);
 	}
@@ -102,6 +105,14 @@ enum status cache_make(struct entry *directory, const char *name, uint32_t mode,
 	return session_leave(session, call_end(&call, entry ? ST_OK : ST_NO_MEMORY));
 }
 
+/* Programs save by writing a new file and then naming it: the data must have got there first. */
+static enum status flush_for_new_name(struct entry *entry)
+{
+	enum status st = entry_flush(entry, KEEP_HOLDING);
+
+	return st == ST_OK ? failure_if_unheard(entry) : st;
+}
+
 enum status cache_link(struct entry *entry, struct entry *directory, const char *name,
 		       struct sight *sight)
 {
@@ -111,7 +122,7 @@ enum status cache_link(struct entry *entry, struct entry *directory, const char 
 	tn_attr attr;
 
 	session_lock(session);
-	st = entry_flush(entry, KEEP_HOLDING);
+	st = flush_for_new_name(entry);
 	CALL_STEP(&call, TN_LINK, by_id(&entry->id), new_name) = leaf_name(&directory->id, name);
 	exchange_add(&call.exchange, TN_STAT, by_id(&entry->id));
 	if (st == ST_OK)
@@ -164,16 +175,16 @@ enum status cache_remove(struct entry *directory, const char *name, tn_kind kind
 	return session_leave(session, call_end(&call, st));
 }
 
-/* Programs save by writing a new file and renaming it: the data must get there first. */
 static enum status flush_named(struct entry *directory, const char *name)
 {
+	const struct tenure *session = directory->session;
 	struct entry *entry = NULL;
 	enum status st = ST_OK;
 	tn_attr attr;
 
-	if (!list_empty(&directory->session->holding) &&
+	if ((!list_empty(&session->holding) || !list_empty(&session->failed)) &&
 	    look_up(directory, name, &entry, &attr) == ST_OK)
-		st = entry_flush(entry, KEEP_HOLDING);
+		st = flush_for_new_name(entry);
 	entry_put(entry);
 	return st;
 }
@@ -186,7 +197,7 @@ struct renaming {
 
 /* The view moves its name with the time that it has left, so the new directory must answer for it.
  */
-static void follow_rename(struct renaming *renaming, bool was_shown)
+static void follow_rename(struct renaming *renaming)
 {
 	const struct call *call = &renaming->call;
 	const tn_renamed *renamed = &CALL_RESULT(call, 0, renamed);
@@ -200,8 +211,8 @@ static void follow_rename(struct renaming *renaming, bool was_shown)
 				renaming->old_name, NULL);
 	directory_follow_change(to, call, to_is_covered && entry_is_known(to), renaming->new_name,
 				&renamed->moved);
-	if (was_shown && !view_show_name(to, names_find(to, renaming->new_name)))
-		names_doubt(to, renaming->new_name);
+	if (call->session->view && !view_show_name(to, names_find(to, renaming->new_name)))
+		names_doubt(to, renaming->new_name, &renamed->moved);
 	if (renamed->replaced && !is_no_change)
 		follow_file(call->session, call, renamed->replaced);
 	follow_file(call->session, call, &renamed->moved);
@@ -216,22 +227,16 @@ enum status cache_rename(struct entry *from, const char *old_name, struct entry 
 {
 	struct renaming renaming = { { .subjects = { from, to } }, from, to, old_name, new_name };
 	struct tenure *session = from->session;
-	const struct name *old;
-	bool was_shown;
 	enum status st;
 
 	session_lock(session);
-	old = names_find(from, old_name);
-	was_shown = old ? old->shown_ms != 0 : from->is_withdrawing;
 	st = flush_named(from, old_name);
-	old = names_find(from, old_name);
-	was_shown |= old && old->shown_ms;
 	CALL_STEP(&renaming.call, TN_RENAME, by_leaf(&from->id, old_name), rename) =
 		(tn_rename){ leaf_name(&to->id, new_name), replace };
 	if (st == ST_OK)
 		st = run_taking_a_name(&renaming.call, session);
 	if (st == ST_OK)
-		follow_rename(&renaming, was_shown);
+		follow_rename(&renaming);
 	else
 		directory_follow_failure(st == ST_EXISTS ? to : from,
 					 st == ST_EXISTS ? new_name : old_name, st);

@@ -56,12 +56,17 @@ struct opening {
 /* This session's own lingering handles may be in the way, and no break would tell it. */
 static enum status run_open(struct call *call, struct tenure *session)
 {
-	enum status st = call_run(call, session);
+	enum status st;
 
-	if ((st != ST_SHARING_VIOLATION && st != ST_TOO_MANY_OPEN) || !lingering_close_all(session))
-		return st;
-	exchange_rewind(&call->exchange, 0);
-	return call_run(call, session);
+	session->opens_under_way++;
+	st = call_run(call, session);
+	if ((st == ST_SHARING_VIOLATION || st == ST_TOO_MANY_OPEN) &&
+	    lingering_close_all(session)) {
+		exchange_rewind(&call->exchange, 0);
+		st = call_run(call, session);
+	}
+	session->opens_under_way--;
+	return st;
 }
 
 static enum status take_opened(struct opening *opening, const struct call *call, unsigned step)
@@ -201,6 +206,7 @@ static enum status make_file(const struct opening *opening, struct opened *opene
 	file->handle = opening->handle;
 	file->access = opening->args.access;
 	file->rights = opening->args.rights;
+	file->failures_heard = entry->failures - list_linked(&entry->in_failed);
 	file->how =
 		(commits ? IO_COMMIT : 0) | (opening->flags & TENURE_NO_CACHE ? IO_UNCACHED : 0);
 	list_append(&session->files, &file->link);
@@ -211,6 +217,7 @@ static enum status make_file(const struct opening *opening, struct opened *opene
 		.file = file,
 		.keeps_view =
 			view_is_clear(entry) && (entry_is_known(entry) || !entry->shown.data.end),
+		.is_created = opening->is_created,
 		.has_locks = !list_empty(&entry->lock_owners),
 	};
 	return ST_OK;
@@ -246,7 +253,7 @@ static enum status finish(struct opening *opening, enum status st, struct opened
 	st = cache_change_space(opened->file->entry, opened->file,
 				(tn_change_space){ .change = TN_RESIZE });
 	if (st != ST_OK) {
-		tenure_close(opened->file);
+		cache_release(opened->file);
 		opened->file = NULL;
 	}
 	opening->attr.size = 0;
@@ -263,7 +270,7 @@ enum status cache_open(struct entry *entry, unsigned flags, struct opened *opene
 	entry_use(entry);
 	if (st == ST_OK)
 		st = open_entry(&opening, entry);
-	entry_note_status(entry, st);
+	entry_note_status(entry, st, opening.args.access);
 	st = finish(&opening, st, opened);
 	entry_put(entry);
 	return session_leave(opening.session, st);

@@ -22,10 +22,11 @@ struct copy {
 	struct entry *entry;
 	uint64_t handle;
 	int fd;
-	bool (*put)(const struct copy *copy, uint64_t offset, const char *data, size_t size);
+	uint64_t bytes_put;
+	bool (*put)(struct copy *copy, uint64_t offset, const char *data, size_t size);
 };
 
-static bool put_block(const struct copy *copy, const struct block *block, char *buffer)
+static bool put_block(struct copy *copy, const struct block *block, char *buffer)
 {
 	const struct ranges *dirty = &copy->entry->held->ranges;
 	uint64_t base = block->index * BLOCK_SIZE,
@@ -48,7 +49,7 @@ static bool put_block(const struct copy *copy, const struct block *block, char *
 }
 
 /* All that this client knows of the file, and not only what it wrote. */
-static bool put_all(const struct copy *copy)
+static bool put_all(struct copy *copy)
 {
 	char *buffer = malloc(BLOCK_SIZE);
 	bool done = buffer != NULL;
@@ -121,12 +122,12 @@ static char *create_copy(struct copy *copy, const char *path)
 }
 
 /* What this client never read can only come from the file as it is now, if that still exists. */
-static void copy_current_file(const struct copy *copy)
+static bool copy_current_file(const struct copy *copy)
 {
 	const struct entry *entry = copy->entry;
+	uint64_t offset = 0;
 
-	for (uint64_t offset = 0, copied = 1; copied > 0 && offset < entry->attr.size;
-	     offset += copied) {
+	for (uint64_t copied = 1; copied > 0 && offset < entry->attr.size; offset += copied) {
 		struct exchange exchange = { .key = CACHE_KEY };
 
 		STEP(&exchange, TN_COPY, by_handle(copy->handle), copy) = (tn_copy){
@@ -137,14 +138,16 @@ static void copy_current_file(const struct copy *copy)
 				 : 0;
 		exchange_clear(&exchange);
 	}
+	return offset >= entry->attr.size;
 }
 
-static bool put_on_server(const struct copy *copy, uint64_t offset, const char *data, size_t size)
+static bool put_on_server(struct copy *copy, uint64_t offset, const char *data, size_t size)
 {
 	struct exchange exchange = { .data = data, .data_size = size };
 
 	STEP(&exchange, TN_WRITE, by_handle(copy->handle), write) =
 		(tn_write){ .offset = offset, .length = (u_int)size };
+	copy->bytes_put += size;
 	return run(&exchange, copy) == ST_OK;
 }
 
@@ -153,11 +156,11 @@ bool rescue_on_server(struct entry *entry, const char *path, struct problem *out
 	struct copy copy = { .entry = entry, .put = put_on_server };
 	char *made = create_copy(&copy, path);
 	struct exchange exchange = { 0 };
-	bool done;
+	bool done, is_whole;
 
 	if (!made)
 		return false;
-	copy_current_file(&copy);
+	is_whole = copy_current_file(&copy);
 	STEP(&exchange, TN_CHANGE_SPACE, by_handle(copy.handle), change_space) =
 		(tn_change_space){ TN_RESIZE, { entry_size(entry), 0 } };
 	exchange_add(&exchange, TN_FLUSH, by_handle(copy.handle));
@@ -169,13 +172,16 @@ bool rescue_on_server(struct entry *entry, const char *path, struct problem *out
 	run(&exchange, &copy);
 	problem_format(
 		outcome,
-		"%s: it changed while this client was out of touch; this client's version is %s",
-		path, made);
+		"%s: it changed while this client was out of touch; this client's version is %s%s",
+		path, made,
+		is_whole || copy.bytes_put >= entry_size(entry)
+			? ""
+			: ", with zeros for what it had not read");
 	free(made);
 	return done;
 }
 
-static bool put_locally(const struct copy *copy, uint64_t offset, const char *data, size_t size)
+static bool put_locally(struct copy *copy, uint64_t offset, const char *data, size_t size)
 {
 	return lseek(copy->fd, (off_t)offset, SEEK_SET) >= 0 && write_all(copy->fd, data, size);
 }
@@ -204,7 +210,7 @@ void rescue_locally(struct entry *entry, const char *path, enum status why, stru
 
 	if (directory && path_make_private(directory, outcome))
 		made = create_local_copy(&copy, directory, path_leaf(path));
-	if (made && put_all(&copy) && fsync(copy.fd) == 0)
+	if (made && put_all(&copy) && fsync(copy.fd) == 0 && path_sync_parent(made))
 		problem_format(outcome,
 			       "%s: %s; what could not be written is in %s, at the same offsets",
 			       path, status_text(why), made);

@@ -43,6 +43,7 @@ static void init_lists(struct tenure *session)
 		&session->recent,    &session->worthless,	&session->trusted,
 		&session->answering, &session->holding,		&session->files,
 		&session->lingering, &session->virtual_handles, &session->parked_calls,
+		&session->failed,
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(lists); i++)
@@ -113,18 +114,6 @@ int tenure_connect(struct tenure *session, const char *address)
 	return -status_to_errno(cache_connect(session, &url, ASK_NOTHING, report_problem()));
 }
 
-/* The failure is left in place, for whoever uses the file to hear of too. */
-static enum status failure_of_open_files(const struct tenure *session)
-{
-	list_each(at, &session->files) {
-		const struct entry *entry = container_of(at, struct tenure_file, link)->entry;
-
-		if (entry->failure.status != ST_OK)
-			return failure_peek(&entry->failure);
-	}
-	return ST_OK;
-}
-
 int tenure_sync(struct tenure *session)
 {
 	enum status st;
@@ -132,9 +121,7 @@ int tenure_sync(struct tenure *session)
 	session_lock(session);
 	st = entries_flush_all(session, KEEP_HOLDING);
 	if (st == ST_OK)
-		st = failure_take(&session->failure);
-	if (st == ST_OK)
-		st = failure_of_open_files(session);
+		st = failures_unheard(session);
 	return report(session_leave(session, st), "held writes");
 }
 
@@ -142,6 +129,7 @@ static void wind_down(struct tenure *session)
 {
 	session_lock(session);
 	session->is_ending = true;
+	session_announce(session);
 	entries_flush_all(session, RESCUE);
 	if (session->warehouse)
 		lingering_close_all(session);
@@ -189,10 +177,10 @@ int tenure_free(struct tenure *session)
 		wind_down(session);
 	for (int crew = 0; crew < CREWS; crew++)
 		pool_free(session->crews[crew]);
+	st = failures_unheard(session);
 	free_entries(session);
 	if (session->warehouse)
 		warehouse_close(session->warehouse);
-	st = failure_take(&session->failure);
 	credentials_free(&session->credentials);
 	settings_free(&session->settings);
 	pthread_cond_destroy(&session->keeper_wanted);

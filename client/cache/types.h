@@ -52,9 +52,11 @@ struct tenure {
 	pthread_cond_t progress; /* of anything that a call may be waiting for, but its own reply */
 	bool is_connected, is_leaving, is_ending;
 	unsigned jobs, view_users, events_queued, closes_under_way, locks_parked, names_going;
+	unsigned opens_under_way, errands_under_way;
 
 	uint64_t clock;		  /* puts calls, notices and changes in order */
 	uint64_t disconnected_at; /* replies to calls that began before it mean nothing now */
+	uint64_t connected_at, disconnected_ms, boot_verifier;
 	uint64_t forgotten_until; /* the latest news of any entry that has been freed */
 	uint32_t term;		  /* of all grants */
 	bool has_grants;
@@ -62,10 +64,10 @@ struct tenure {
 	struct hash entries;
 	struct entry *root; /* of the share */
 	/* Each of these has its oldest first. */
-	struct list recent, worthless, trusted, answering, holding;
+	struct list recent, worthless, trusted, answering, holding, failed;
 	struct list files, lingering, virtual_handles, parked_calls;
 	struct list shelves[SHELVES];
-	size_t lingering_count;
+	size_t lingering_count, failed_count;
 	struct errands *errand; /* being filled */
 
 	size_t budget; /* the cache's size, or less while the system is short of memory */
@@ -80,7 +82,7 @@ struct tenure {
 	bool has_keeper, keeper_must_stop, is_connecting, is_watching;
 	uint64_t watch_handle;
 
-	struct failure failure;
+	struct failure failure; /* of files that no longer fit in `failed` */
 	struct problem last_failure;
 	bool has_unwritten;
 	uint64_t counters[COUNTERS];
@@ -97,7 +99,8 @@ struct held {
 	uint64_t due_ms;
 	uint64_t tried_at; /* when it began, or when a flush of all last came to it */
 	struct list link;
-	bool is_queued, is_flushing, has_fresh, has_failed, is_dropped;
+	enum status failure; /* of the last flush */
+	bool is_queued, is_flushing, has_fresh, is_dropped;
 };
 
 /* A name in a directory. It lives on in listings, and until the view has dropped it. */
@@ -162,25 +165,34 @@ struct entry {
 	/* The server's, without held writes. Blocks are of its version, even without `has_attr`. */
 	tn_attr attr;
 	bool has_attr;
+	bool is_removed;  /* by this session */
 	bool is_changing; /* somebody has the turn to change it */
 	bool is_prefetching, marks_prefetch;
 	struct hash by_index;
 	struct list blocks, fetches;
 	uint64_t stored_version;
 	struct held *held;
-	struct failure failure;
+	uint64_t
+		unsynced_boot; /* the verifier of the oldest write that no sync has covered, or 0 */
 	char *link_text;
 	struct directory *directory;
 	uint64_t pins_until_ms;
+	unsigned pin_access;
+
+	/* Writes that had to be rescued */
+	unsigned failures;
+	struct failure failure;
+	struct list in_failed; /* until somebody has heard of it; a reference */
 
 	struct list handles, lock_owners;
 	unsigned open_files;
 
 	struct showing shown, stale;
 	struct range withdrawing; /* by the round under way */
+	struct range refilled;	  /* read since pages were dropped, and since the last write */
 	uint64_t round_began_at;
 	struct list waiting_fills;
-	bool is_withdrawing, is_being_stored;
+	bool is_withdrawing, is_being_stored, has_dropped_pages;
 };
 
 enum handle_state {
@@ -200,7 +212,7 @@ struct handle {
 	unsigned access, share, rights;
 	unsigned users;
 	bool is_pin; /* it keeps a file that others replace often, for the open that is coming */
-	bool waits_for_flush;
+	bool waits_for_flush, has_locked;
 	uint64_t due_ms;
 	struct list in_entry, in_session;
 };
@@ -211,6 +223,7 @@ struct tenure_file {
 	unsigned access, rights; /* the rights that it would like */
 	unsigned how;		 /* added to that of each read and write */
 	bool has_held;		 /* any of its writes */
+	unsigned failures_heard;
 	struct list link;
 
 	uint64_t next_offset, ahead_end, window, misses;

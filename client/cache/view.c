@@ -121,6 +121,7 @@ static void drop_data(const struct view *view, struct entry *entry, struct range
 
 	view_unlocked_parts(entry, range, &parts);
 	entry->withdrawing = range;
+	entry->has_dropped_pages = true;
 	entry->round_began_at = ++session->clock;
 	session_unlock(session);
 	for (size_t i = 0; i < parts.count; i++)

@@ -8,7 +8,9 @@
 
 enum {
 	SMALLEST_PAGE = 4096,
+	/* For how long a fill waits for a round that needs its page, or for any other: */
 	ROUND_PATIENCE_MS = 2,
+	LONGEST_ROUND_MS = 50, /* that may need a read which the kernel has queued behind it */
 	MOST_ASKS = 16
 };
 
@@ -79,10 +81,11 @@ static bool wait_for_answer(const struct fill *fill)
 		bool is_in_the_way = ranges_meet(entry->withdrawing, fill->range) &&
 				     (!fill->is_read || entry->round_began_at < fill->came_at);
 
-		if (!is_in_the_way || round != entry->round_began_at) {
+		if (!entry->withdrawing.end || round != entry->round_began_at) {
 			round = entry->round_began_at;
 			since_ms = clock_ms();
-		} else if (clock_ms() - since_ms >= ROUND_PATIENCE_MS) {
+		} else if (clock_ms() - since_ms >=
+			   (is_in_the_way ? ROUND_PATIENCE_MS : LONGEST_ROUND_MS)) {
 			return false;
 		}
 		session_wait_ms(entry->session, &entry->session->progress, 1);
@@ -153,12 +156,32 @@ static bool write_leaves_pages(const struct entry *entry, struct range range)
 
 enum status view_cover(struct tenure_file *file, struct range range, bool is_read)
 {
-	if (!is_read && !write_leaves_pages(file->entry, range))
+	struct entry *entry = file->entry;
+	enum status st = ST_OK;
+
+	if (!is_read && !write_leaves_pages(entry, range))
 		return ST_OK;
-	if (!entry_is_known(file->entry))
-		return get_cover(file, range, is_read);
-	note(file->entry, range);
-	return ST_OK;
+	if (entry_is_known(entry))
+		note(entry, range);
+	else
+		st = get_cover(file, range, is_read);
+	if (is_read && entry->has_dropped_pages)
+		range_widen(&entry->refilled, whole_pages(range));
+	return st;
+}
+
+/*
+ * The kernel puts a write in its pages before it sends it here, one write at a time. If such a page
+ * was dropped and read again in between, it now lacks the write.
+ */
+void view_follow_write(struct entry *entry, struct range range)
+{
+	if (ranges_meet(entry->refilled, whole_pages(range))) {
+		range_widen(&entry->stale.data, whole_pages(range));
+		view_withdraw(entry);
+	}
+	entry->refilled = (struct range){ 0 };
+	entry->has_dropped_pages = entry->withdrawing.end != 0;
 }
 
 void view_refresh(struct entry *entry, struct range range)
@@ -168,6 +191,7 @@ void view_refresh(struct entry *entry, struct range range)
 
 	if (!view || !ranges_meet(entry->shown.data, whole_pages(range)))
 		return;
+	entry->has_dropped_pages = true;
 	session->view_users++;
 	session_unlock(session);
 	view->drop_data(view->context, entry, range);

@@ -32,6 +32,8 @@ static enum status change_through(struct entry *entry, struct tenure_file *file,
 	st = call_run(call, entry->session);
 	if (file)
 		handle_note_status(file->handle, st);
+	if (call_did(call, 0) && !call_did(call, 1))
+		entry_note_unsynced(entry);
 	entry_follow_change(entry, call, attr_after(call));
 	blocks_drop(entry, attr_after(call) ? stale : WHOLE_FILE);
 	return st;
@@ -116,13 +118,14 @@ static enum status write_in_turn(struct tenure_file *file, const void *data, siz
 }
 
 /* A change is where the program hears that an earlier one had to be rescued. */
-static enum status may_change(struct entry *entry, const struct tenure_file *file)
+static enum status may_change(struct tenure_file *file, unsigned how)
 {
-	if (file && !(file->access & TN_ACCESS_WRITE))
+	enum status st;
+
+	if (!(file->access & TN_ACCESS_WRITE))
 		return ST_BAD_HANDLE;
-	if (file && entry->failure.status != ST_OK)
-		return failure_take(&entry->failure);
-	return file && file->handle->state == HANDLE_LOST ? ST_STALE : ST_OK;
+	st = how & IO_UNATTENDED ? ST_OK : failure_for_file(file);
+	return st == ST_OK && file->handle->state == HANDLE_LOST ? ST_STALE : st;
 }
 
 enum status cache_write(struct tenure_file *file, const void *data, size_t size, uint64_t offset,
@@ -135,7 +138,7 @@ enum status cache_write(struct tenure_file *file, const void *data, size_t size,
 	if (offset > INT64_MAX || size > INT64_MAX - offset)
 		return ST_TOO_BIG;
 	session_lock(entry->session);
-	st = may_change(entry, file);
+	st = may_change(file, how);
 	if (st == ST_OK && (how & IO_IN_VIEW))
 		st = view_cover(file, (struct range){ offset, offset + size }, false);
 	if (st != ST_OK)
@@ -147,8 +150,23 @@ enum status cache_write(struct tenure_file *file, const void *data, size_t size,
 		view_refresh(entry, (struct range){ landed, landed + size });
 	else if ((how & IO_IN_VIEW) && landed != offset)
 		view_doubt(entry);
+	if (how & IO_IN_VIEW)
+		view_follow_write(entry, (struct range){ offset, offset + size });
 	memory_trim(entry->session);
 	return session_leave(entry->session, st);
+}
+
+/* A file that has just been replaced is reached only through the lookup's pin. */
+static tn_target pinned_target(const struct entry *entry)
+{
+	list_each(at, &entry->handles) {
+		const struct handle *handle = container_of(at, struct handle, in_entry);
+
+		if (handle->is_pin && handle->state == HANDLE_OPEN &&
+		    (handle->access & TN_ACCESS_WRITE))
+			return by_handle(handle->id);
+	}
+	return by_id(&entry->id);
 }
 
 enum status cache_change_space(struct entry *entry, struct tenure_file *file,
@@ -162,17 +180,17 @@ enum status cache_change_space(struct entry *entry, struct tenure_file *file,
 		stale.end = change.change == TN_RESIZE ? UINT64_MAX
 						       : stale.start + change.extent.length;
 	session_lock(entry->session);
-	st = may_change(entry, file);
+	st = file ? may_change(file, 0) : ST_OK;
 	entry_take_turn(entry);
 	if (st == ST_OK)
 		st = prepare(entry, file);
-	CALL_STEP(&call, TN_CHANGE_SPACE, file ? by_handle(file->handle->id) : by_id(&entry->id),
+	CALL_STEP(&call, TN_CHANGE_SPACE, file ? by_handle(file->handle->id) : pinned_target(entry),
 		  change_space) = change;
 	if (st == ST_OK)
 		st = change_through(entry, file, &call,
 				    stale.end < stale.start ? WHOLE_FILE : stale);
 	entry_end_turn(entry);
-	entry_note_status(entry, st);
+	entry_note_status(entry, st, TN_ACCESS_WRITE);
 	return session_leave(entry->session, call_end(&call, st));
 }
 
@@ -186,10 +204,12 @@ enum status cache_copy(struct tenure_file *from, tn_extent *source, struct tenur
 	if (from->entry->session != entry->session)
 		return ST_CROSS_DEVICE;
 	session_lock(entry->session);
-	st = may_change(entry, to);
+	st = may_change(to, 0);
 	entry_take_turn(entry);
 	if (st == ST_OK)
 		st = prepare(from->entry, from);
+	if (st == ST_OK)
+		st = failure_if_unheard(from->entry);
 	if (st == ST_OK)
 		st = prepare(entry, to);
 	if (st == ST_OK && from->handle->state != HANDLE_OPEN)

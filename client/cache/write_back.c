@@ -11,6 +11,7 @@
 
 enum {
 	BATCHES_IN_FLIGHT = 8,
+	MOST_CONNECTIONS = 8,
 	RETRY_MS = 1000
 };
 
@@ -112,6 +113,8 @@ static enum status end_batch(struct flush *flush, struct call *call)
 	}
 	flush->entry->session->counters[COUNT_BYTES_SENT] += sent;
 	volume_use(flush->entry, sent);
+	if (call_did(call, 0))
+		entry_note_unsynced(flush->entry);
 	free((void *)exchange->data);
 	return call_end(call, st);
 }
@@ -174,6 +177,21 @@ static enum status write_if_unchanged(struct flush *flush)
 	return st;
 }
 
+/* Through a short loss of the connection, the writes stay held. */
+static enum status write_when_connected(struct flush *flush)
+{
+	struct tenure *session = flush->entry->session;
+
+	for (int tries = 1;; tries++) {
+		uint64_t began = ++session->clock;
+		enum status st = write_if_unchanged(flush);
+
+		if (st != ST_DISCONNECTED || tries == MOST_CONNECTIONS ||
+		    !connection_await(session, began))
+			return st;
+	}
+}
+
 /* A handle that can write is never closed while writes are held, but it can be lost. */
 static uint64_t choose_handle(const struct entry *entry)
 {
@@ -190,7 +208,7 @@ static void note_failure(struct entry *entry, const struct problem *what)
 {
 	struct tenure *session = entry->session;
 
-	session->counters[COUNT_FAILED_WRITES] += !entry->held->has_failed;
+	session->counters[COUNT_FAILED_WRITES] += entry->held->failure == ST_OK;
 	session->last_failure = *what;
 	if (session->view)
 		session->view->complain(session->view->context, what->text);
@@ -204,11 +222,11 @@ static void keep_holding(struct entry *entry, enum status st)
 
 	entry_path(entry, path);
 	problem_format(&what, "%s: %s; the writes are still held", path, status_text(st));
-	if (!held->has_failed)
+	if (held->failure == ST_OK)
 		note_failure(entry, &what);
 	ranges_clear(&held->fresh);
 	held->has_fresh = false;
-	held->has_failed = true;
+	held->failure = st;
 	held->due_ms = clock_ms() + MAX(entry->session->settings.write_delay_ms, RETRY_MS);
 }
 
@@ -231,7 +249,7 @@ static void rescue(struct entry *entry, enum status st, bool may_be_conflict)
 	session->counters[COUNT_CONFLICTS] += st == ST_CONFLICT;
 	session->has_unwritten |= st != ST_CONFLICT;
 	note_failure(entry, &outcome);
-	failure_keep(entry->open_files ? &entry->failure : &session->failure, st, outcome.text);
+	failure_note(entry, st, outcome.text);
 }
 
 /* From here on no write is added, so the flush answers for all that is held. */
@@ -265,16 +283,16 @@ static enum status send_or_rescue(struct flush *flush, enum if_it_fails if_it_fa
 
 	if (flush->handle && start_over(flush))
 		st = write_under_grant(flush);
-	lost_grant = st == ST_REVOKED || st == ST_BAD_HANDLE;
+	lost_grant = st == ST_REVOKED || st == ST_BAD_HANDLE || st == ST_DISCONNECTED;
 	if (lost_grant) {
 		give_up_grant(entry);
-		st = write_if_unchanged(flush);
+		st = write_when_connected(flush);
 	}
 	take_attr(flush, st == ST_OK);
 	if (st == ST_OK || entry->held->is_dropped)
 		return ST_OK;
 	if (if_it_fails == KEEP_HOLDING && entry_may(entry, TN_CACHE_WRITE) &&
-	    !entry_is_answering(entry) && st != ST_DISCONNECTED && st != ST_PROTOCOL) {
+	    !entry_is_answering(entry) && st != ST_PROTOCOL) {
 		keep_holding(entry, st);
 		return st;
 	}
@@ -377,9 +395,13 @@ enum status entries_flush_all(struct tenure *session, enum if_it_fails if_it_fai
 		enum status st = entry_flush(entry, if_it_fails);
 
 		if (entry->held)
-			entry->held->tried_at = ++session->clock;
+			entry->held->tried_at = MAX(entry->held->tried_at, began);
 		entry_put(entry);
 		first_failure = first_failure == ST_OK ? st : first_failure;
 	}
+	/* Another thread's flush of all may have taken some over. */
+	list_each(at, &session->holding)
+		if (first_failure == ST_OK)
+			first_failure = container_of(at, struct held, link)->failure;
 	return first_failure;
 }

@@ -383,6 +383,11 @@ bool link_may_write(const struct link *link)
 	return link->session.may_write;
 }
 
+uint64_t link_boot_verifier(const struct link *link)
+{
+	return link->session.boot_verifier;
+}
+
 uint64_t link_requests(struct link *link)
 {
 	return atomic_load(&link->requests);

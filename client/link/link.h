@@ -63,6 +63,8 @@ uint64_t link_lease_left_ms(struct link *link, uint32_t term);
 
 /* Not during link_reopen(). */
 bool link_may_write(const struct link *link);
+uint64_t link_boot_verifier(const struct link *link);
+
 uint64_t link_requests(struct link *link);
 
 #endif

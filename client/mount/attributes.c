@@ -59,6 +59,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	if (st == ST_OK)
 		st = change.flags ? cache_set_attr(entry, &change, &sight)
 				  : cache_stat(entry, &sight);
+	withhold_attributes(&sight);
 	reply_attributes(request, st, &sight);
 }
 

@@ -124,7 +124,7 @@ static void on_readdirplus(fuse_req_t request, fuse_ino_t node, size_t room, off
 static void on_fsyncdir(fuse_req_t request, fuse_ino_t node, int only_data,
 			struct fuse_file_info *info)
 {
-	reply_status(request, cache_sync(entry_of(request, node)));
+	reply_status(request, cache_sync(entry_of(request, node), NULL));
 }
 
 void add_directory_operations(struct fuse_lowlevel_ops *operations)

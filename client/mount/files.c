@@ -66,6 +66,8 @@ static void on_create(fuse_req_t request, fuse_ino_t directory, const char *name
 		return;
 	}
 	describe(request, &opened, info);
+	if (!opened.is_created)
+		withhold_attributes(&sight);
 	parameters = entry_parameters(mount_of(request), &sight);
 	fuse_reply_create(request, &parameters, info);
 }
@@ -102,7 +104,7 @@ static unsigned how_to_write(const struct fuse_file_info *info)
 	unsigned appends = info->flags & O_APPEND ? IO_APPEND : 0;
 
 	if (info->writepage)
-		return 0;
+		return IO_UNATTENDED;
 	if (!is_direct(info))
 		return IO_IN_VIEW | appends;
 	return IO_PAST_VIEW | appends | uncached_if_asked(info) |
@@ -129,17 +131,16 @@ static void on_flush(fuse_req_t request, fuse_ino_t node, struct fuse_file_info 
 	reply_status(request, st);
 }
 
-/* Nobody hears of a failure here, but the cache has complained of it already. */
 static void on_release(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *info)
 {
-	tenure_close(file_of(info));
+	cache_release(file_of(info));
 	reply_status(request, ST_OK);
 }
 
 static void on_fsync(fuse_req_t request, fuse_ino_t node, int only_data,
 		     struct fuse_file_info *info)
 {
-	reply_status(request, cache_sync(entry_of(request, node)));
+	reply_status(request, cache_sync(entry_of(request, node), file_of(info)));
 }
 
 static void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t offset, off_t length,

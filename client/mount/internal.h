@@ -53,6 +53,15 @@ static inline struct tenure_file *file_of(const struct fuse_file_info *info)
 	return pointer_from(info->fh);
 }
 
+/*
+ * For the replies to setattr, link and create. The kernel keeps their attributes even if a notice
+ * has overtaken them, so they may not be kept at all unless the file is new.
+ */
+static inline void withhold_attributes(struct sight *sight)
+{
+	sight->attr_ms = 0;
+}
+
 /* replies.c */
 
 ino_t inode_number(const struct mount *mount, const tn_id *id);

@@ -59,10 +59,11 @@ static void on_symlink(fuse_req_t request, const char *text, fuse_ino_t director
 static void on_link(fuse_req_t request, fuse_ino_t node, fuse_ino_t directory, const char *name)
 {
 	struct sight sight;
+	enum status st =
+		cache_link(entry_of(request, node), entry_of(request, directory), name, &sight);
 
-	reply_entry(request,
-		    cache_link(entry_of(request, node), entry_of(request, directory), name, &sight),
-		    &sight);
+	withhold_attributes(&sight);
+	reply_entry(request, st, &sight);
 }
 
 static void on_unlink(fuse_req_t request, fuse_ino_t directory, const char *name)

@@ -99,6 +99,7 @@ static void answer(struct job *job, enum status st)
 		reply.lease_ms = (u_int)session->server->config->session_lease_ms;
 		reply.term = files_client_renew(session->client);
 		reply.may_write = session->access.may_write;
+		reply.boot_verifier = session->server->boot_verifier;
 	} else {
 		server_report_refusal(session->server, session->info.address, login->args.user, st);
 	}

@@ -56,7 +56,7 @@ Lock = namedtuple("Lock", "owner kind offset length whole_file waits pid")
 Changes = namedtuple("Changes", "data overflowed")
 Space = namedtuple("Space", "total_bytes free_bytes available_bytes total_files free_files")
 Notice = namedtuple("Notice", "kind file key sequence held to needs_answer")
-Session = namedtuple("Session", "features id lease_ms term may_write")
+Session = namedtuple("Session", "features id lease_ms term may_write boot_verifier")
 Reply = namedtuple("Reply", "status results")
 
 # A target is a path, a Name, an Id, an Opened, a handle's number or JUST_OPENED.
@@ -437,7 +437,7 @@ class Client(Connection):
         if status != "ok":
             self.wait_for_end()
             raise Refused(status)
-        self.session = Session(*answer.take("2Q3I"))
+        self.session = Session(*answer.take("2Q3IQ"))
 
     def __getattr__(self, name):
         build = getattr(Op, name)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from harness import wait_until
 from mounts import KIB, MIB, contents, export, failing, opened
 
 pytestmark = pytest.mark.threaded
@@ -275,6 +276,82 @@ def follow_versions(top, last):
 def test_a_name_that_is_renamed_over_is_never_missing(a, b, agent):
     (a / "doc").write_text("0")
     assert at_once(agent, (save_versions, a.path, 200), (follow_versions, b.path, 200))[1]
+
+
+def replace_until_over(top, is_link):
+    while not (top / "over").exists():
+        (top / "next").symlink_to("text") if is_link else (top / "next").write_bytes(b"text")
+        (top / "next").rename(top / "name")
+
+
+def use_often(top, use):
+    try:
+        for _ in range(500):
+            use(top / "name")
+    finally:
+        (top / "over").touch()
+
+
+def open_for_writing(path):
+    os.close(os.open(path, os.O_WRONLY))
+
+
+def empty(path):
+    os.truncate(path, 0)
+
+
+@pytest.mark.parametrize("use", [open_for_writing, empty, os.readlink, os.lstat])
+def test_a_name_that_is_renamed_over_can_always_be_used(a, b, agent, use):
+    is_link = use in (os.readlink, os.lstat)
+    (a / "name").symlink_to("text") if is_link else (a / "name").touch()
+    at_once(agent, (replace_until_over, a.path, is_link), (use_often, b.path, use))
+
+
+def test_a_removed_directory_that_is_open_has_attributes(a):
+    (a / "d").mkdir()
+    with opened(a / "d", os.O_RDONLY) as directory:
+        (a / "d").rmdir()
+        assert stat.S_ISDIR(os.fstat(directory).st_mode) and os.fstat(directory).st_nlink == 0
+
+
+def write_and_check_page(top):
+    try:
+        with opened(top / "f") as file:
+            for number in range(2000):
+                os.pwrite(file, b"%08d" % number * 512, 0)
+            wait_until(lambda: os.pread(file, 8, 0) == b"%08d" % number)
+    finally:
+        (top / "over").touch()
+
+
+def use_page_until_over(top, page, writes):
+    with opened(top / "f") as file:
+        while not (top / "over").exists():
+            os.pwrite(file, b"x", page * 4096) if writes else os.pread(file, 4096, page * 4096)
+
+
+def test_a_page_that_is_written_read_and_broken_at_once_ends_up_right(server, a, b, agent):
+    export(server, "f", 8192)
+    at_once(agent, (write_and_check_page, a.path), (use_page_until_over, a.path, 0, False),
+            (use_page_until_over, b.path, 1, True))
+
+
+def read_ahead_widely(top):
+    try:
+        with opened(top / "f", os.O_RDONLY) as file:
+            for _ in range(10):
+                os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+                for offset in reversed(range(0, 16 * MIB, 64 * KIB)):
+                    os.posix_fadvise(file, offset, 4096, os.POSIX_FADV_WILLNEED)
+                for offset in range(0, 16 * MIB, 64 * KIB):
+                    assert len(os.pread(file, 4096, offset)) == 4096
+    finally:
+        (top / "over").touch()
+
+
+def test_a_break_with_more_reads_than_the_kernel_sends_at_once(server, a, b, agent):
+    export(server, "f", 16 * MIB)
+    at_once(agent, (read_ahead_widely, a.path), (use_page_until_over, b.path, 1, True))
 
 
 def rename_in_a_ring(top):

@@ -1,6 +1,7 @@
 """A mount whose server fills up, restarts or gives up on it."""
 
 import errno
+import fcntl
 import os
 
 import pytest
@@ -53,6 +54,53 @@ def test_a_failed_delayed_write_surfaces_at_the_next_call(server, resize_disk, m
         writer(os.pwrite, file, b"x", 0) if call == "write" else writer(getattr(os, call), file)
     writer.kill()
     here.stop(status=(0, 1))
+
+
+def fail_held_writes(server, resize_disk, here, name):
+    resize_disk("64k")
+    server.admin("break", path=f"share/{name}")
+    wait_until(lambda: here.status()["failed-writes"])
+    resize_disk("64g")
+
+
+@pytest.mark.parametrize("naming", [os.rename, os.link])
+def test_a_closed_file_whose_writes_failed_gets_no_new_name(server, resize_disk, mount, naming):
+    good = export(server, "doc", 100)
+    here = mount(server, write_delay="1h", close_delay="1h")
+    (here / "draft").write_bytes(os.urandom(200_000))
+    fail_held_writes(server, resize_disk, here, "draft")
+    with failing(errno.ENOSPC):
+        naming(here / "draft", here / ("doc" if naming is os.rename else "second"))
+    assert exported(server, "doc") == good and not (server.root / "second").exists()
+    naming(here / "draft", here / "wanted all the same")
+    here.stop(status=(1,))
+
+
+def test_a_later_open_hears_of_a_failure_that_nobody_has(server, resize_disk, mount):
+    here = mount(server, write_delay="1h", close_delay="1h")
+    (here / "doc").write_bytes(os.urandom(200_000))
+    with opened(here / "doc", os.O_RDONLY):
+        fail_held_writes(server, resize_disk, here, "doc")
+    with opened(here / "doc", os.O_RDONLY) as file, failing(errno.ENOSPC):
+        os.fsync(file)
+    with opened(here / "doc") as file:
+        os.fsync(file)
+    here.stop(status=(1,))
+
+
+def test_every_open_hears_of_a_failure_once(server, resize_disk, mount, agent):
+    here, writer = mount(server, write_delay="1h"), agent()
+    files = [writer(os.open, here / "doc", os.O_WRONLY | os.O_CREAT) for _ in range(2)]
+    writer(os.write, files[0], os.urandom(200_000))
+    fail_held_writes(server, resize_disk, here, "doc")
+    with failing(errno.ENOSPC):
+        writer(os.close, writer(os.dup, files[0]))
+    for file in reversed(files):
+        with failing(errno.ENOSPC):
+            writer(os.fsync, file)
+        writer(os.fsync, file)
+    writer.kill()
+    here.stop(status=(1,))
 
 
 def test_writes_that_fail_at_unmounting_are_reported(server, resize_disk, mount):
@@ -136,6 +184,50 @@ def test_held_writes_are_saved_here_if_the_server_stays_away(server, mount):
     here.stop(status=(1,))
     saved, = (here.state / "unwritten").iterdir()
     assert saved.read_bytes() == b"my only copy" and str(saved) in here.log()
+
+
+def test_held_writes_wait_for_a_server_that_comes_back(server, mount):
+    here = mount(server, write_delay="1h", close_delay="1h")
+    (here / "doc").write_bytes(b"my only copy")
+    server.kill()
+    wait_for_connected(here, False)
+    server.start("--port", server.port)
+    wait_until(lambda: here.status()["dirty-bytes"] == 0)
+    here.stop()
+    assert contents(server.root) == {"doc": b"my only copy"}
+
+
+def test_an_fsync_does_not_vouch_for_writes_from_before_a_restart(server, mount):
+    here = mount(server, write_delay=0)
+    with opened(here / "synced") as synced, opened(here / "unsynced") as unsynced:
+        for file in synced, unsynced:
+            os.write(file, b"acknowledged")
+        os.fsync(synced)
+        server.kill()
+        wait_for_connected(here, False)
+        server.start("--port", server.port)
+        wait_for_connected(here)
+        os.fsync(synced)
+        with failing(errno.EIO):
+            os.fsync(unsynced)
+        os.fsync(unsynced)
+    assert "unsynced" in here.status()["last-failure"]
+
+
+def test_every_handle_that_locked_is_lost_with_the_locks(server, mount, agent):
+    here, locker = mount(server), agent()
+    files = [locker(os.open, here / "db", os.O_CREAT | access)
+             for access in (os.O_RDWR, os.O_WRONLY)]
+    for start, file in enumerate(files):
+        locker(fcntl.lockf, file, fcntl.LOCK_EX, 1, start)
+    server.kill()
+    wait_for_connected(here, False)
+    server.start("--port", server.port)
+    wait_for_connected(here)
+    for file in files:
+        with failing(errno.ESTALE):
+            locker(os.write, file, b"unguarded")
+    locker.kill()
 
 
 def wait_for_new_session(server, here, old):

@@ -182,7 +182,7 @@ static void replies(void)
 static void session_messages_and_callbacks(void)
 {
 	tn_login login = { 1, "ann", "secret", "files" };
-	tn_session session = { ST_OK, 1, 2, 10000, 3, true };
+	tn_session session = { ST_OK, 1, 2, 10000, 3, true, 4 };
 	tn_renewal renewal = { ST_OVERDUE, 4 };
 	tn_share share[] = { { "files", true }, { "archive", false } };
 	tn_shares shares = { ARRAY_SIZE(share), share };
