@@ -17,23 +17,15 @@ static enum status flush_for_close(struct tenure_file *file, enum if_it_fails if
 	return entry_flush(entry, if_it_fails);
 }
 
-static enum status failure_at_close(struct tenure_file *file)
-{
-	return file->access & TN_ACCESS_WRITE ? failure_for_file(file) : ST_OK;
-}
-
-/* It may be a child's copy of the descriptor, so whoever still has the open will hear too. */
+/* It may be a child's copy of the descriptor, whose close nobody checks. */
 enum status cache_prepare_close(struct tenure_file *file)
 {
 	enum status st;
-	unsigned heard;
 
 	session_lock(file->entry->session);
 	st = flush_for_close(file, KEEP_HOLDING);
-	heard = file->failures_heard;
-	if (st == ST_OK)
-		st = failure_at_close(file);
-	file->failures_heard = heard;
+	if (st == ST_OK && (file->access & TN_ACCESS_WRITE))
+		st = failure_pending(file);
 	return session_leave(file->entry->session, st);
 }
 
@@ -64,8 +56,8 @@ static enum status close_file(struct tenure_file *file, bool reports)
 	session_lock(session);
 	locks_end_with(file);
 	st = flush_for_close(file, RESCUE);
-	if (st == ST_OK && reports)
-		st = failure_at_close(file);
+	if (st == ST_OK && reports && (file->access & TN_ACCESS_WRITE))
+		st = failure_for_file(file);
 	lingers = handle_may_linger(file->handle);
 	file_free(file, lingers ? session->settings.close_delay_ms : 0);
 	while (!lingers && !session->view && session->closes_under_way > 0)

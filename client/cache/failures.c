@@ -111,15 +111,20 @@ void failure_note(struct entry *entry, enum status st, const char *text)
 		hand_oldest_to_session(session);
 }
 
+enum status failure_pending(const struct tenure_file *file)
+{
+	return file->failures_heard == file->entry->failures ? ST_OK
+							     : failure_peek(&file->entry->failure);
+}
+
 enum status failure_for_file(struct tenure_file *file)
 {
-	struct entry *entry = file->entry;
+	enum status st = failure_pending(file);
 
-	if (file->failures_heard == entry->failures)
-		return ST_OK;
-	file->failures_heard = entry->failures;
-	mark_heard(entry);
-	return failure_peek(&entry->failure);
+	if (st != ST_OK)
+		mark_heard(file->entry);
+	file->failures_heard = file->entry->failures;
+	return st;
 }
 
 enum status failure_if_unheard(struct entry *entry)

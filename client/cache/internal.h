@@ -86,6 +86,9 @@ enum status failure_for_file(struct tenure_file *file);
 enum status failure_if_unheard(struct entry *entry);
 enum status failures_unheard(struct tenure *session);
 
+/* As failure_for_file(), but it does not count as heard. */
+enum status failure_pending(const struct tenure_file *file);
+
 /* events.c; `entry` may be NULL */
 
 void event_post(struct tenure *session, enum tenure_event event, const struct entry *entry);

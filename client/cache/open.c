@@ -184,6 +184,8 @@ static enum status open_name(struct opening *opening, struct entry *directory, c
 	if (entry && S_ISREG(entry->attr.mode) && opening->args.disposition != TN_CREATE) {
 		entry_place(entry, directory, name);
 		st = open_entry(opening, entry);
+	} else if (entry && S_ISLNK(entry->attr.mode) && opening->args.disposition != TN_CREATE) {
+		st = ST_SYMLINK;
 	}
 	entry_put(entry);
 	if (!entry && opening->args.disposition == TN_OPEN_EXISTING && names_lack(directory, name))

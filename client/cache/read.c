@@ -144,6 +144,21 @@ static enum status find_data(const struct call *call, uint64_t *offset)
 	return ST_OK;
 }
 
+/* grep and cp ask of every file. A hole that reserved blocks hide may lawfully pass for data. */
+static bool is_known_to_be_dense(const struct entry *entry)
+{
+	return entry_has_true_attr(entry) && !entry->held &&
+	       entry->attr.allocated >= entry->attr.size;
+}
+
+static enum status seek_in_dense(const struct entry *entry, uint64_t *offset, bool to_hole)
+{
+	if (*offset >= entry->attr.size)
+		return ST_NOT_FOUND;
+	*offset = to_hole ? entry->attr.size : *offset;
+	return ST_OK;
+}
+
 enum status cache_seek(struct tenure_file *file, uint64_t *offset, bool to_hole)
 {
 	struct tenure *session = file->entry->session;
@@ -151,6 +166,8 @@ enum status cache_seek(struct tenure_file *file, uint64_t *offset, bool to_hole)
 	enum status st;
 
 	session_lock(session);
+	if (is_known_to_be_dense(file->entry))
+		return session_leave(session, seek_in_dense(file->entry, offset, to_hole));
 	for (st = entry_flush(file->entry, KEEP_HOLDING); st == ST_OK && goes_on;
 	     is_first = false) {
 		struct call call = { 0 };

@@ -1,12 +1,13 @@
 """What the cache behind a mount saves, seen through its counters."""
 
+import errno
 import mmap
 import os
 
 import pytest
 
 from harness import wait_until
-from mounts import KIB, MIB, contents, export, exported, opened, read_past_kernel
+from mounts import KIB, MIB, contents, export, exported, failing, opened, read_past_kernel
 
 # What a small read may fetch beyond the bytes that it asked for.
 BLOCKS = 256 * KIB
@@ -81,6 +82,16 @@ def test_reading_an_unchanged_tree_again_sends_nothing(server, mount, close_dela
         before = server.admin("status")["requests"]
         assert look_at_everything(here) == tree
     assert rise["requests"] == 0 and server.admin("status")["requests"] == before
+
+
+def test_a_file_without_holes_is_searched_for_them_here(server, mount):
+    export(server, "f", 100_000)
+    here = mount(server)
+    with opened(here / "f", os.O_RDONLY) as file, here.counting() as rise:
+        assert (os.lseek(file, 5, os.SEEK_DATA), os.lseek(file, 5, os.SEEK_HOLE)) == (5, 100_000)
+        with failing(errno.ENXIO):
+            os.lseek(file, 100_000, os.SEEK_DATA)
+    assert rise["requests"] == 0
 
 
 def test_a_change_costs_only_what_was_changed(server, mount):
