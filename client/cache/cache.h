@@ -129,7 +129,7 @@ enum status cache_rename(struct entry *from, const char *old_name, struct entry 
 /* Attributes. These two give no hold. */
 
 enum status cache_stat(struct entry *entry, struct sight *sight);
-enum status cache_set_attr(struct entry *entry, const tn_set_attr *change, struct sight *sight);
+enum status cache_set_attr(struct entry *entry, const tn_set_attr *wanted, struct sight *sight);
 
 /* ST_RANGE if it does not fit. */
 enum status cache_read_link(struct entry *entry, char *text, size_t size);

@@ -324,8 +324,8 @@ void entry_note_unsynced(struct entry *entry);
 
 /* listings.c */
 
-/* `listing` may be NULL. The caller has set `is_listing`, which this clears. */
-enum status listing_fetch(struct entry *directory, struct listing **listing);
+/* `result` may be NULL. The caller has set `is_listing`, which this clears. */
+enum status listing_fetch(struct entry *directory, struct listing **result);
 
 /* prefetch.c */
 

@@ -200,7 +200,7 @@ static enum status list_from_memory(struct entry *directory, struct listing **re
 {
 	struct listing *listing = listing_new(directory->session);
 
-	if (!listing || !make_room(listing, directory->directory->by_text.count)) {
+	if (!listing || !make_room(listing, MAX(directory->directory->by_text.count, 1))) {
 		free(listing);
 		return ST_NO_MEMORY;
 	}

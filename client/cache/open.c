@@ -105,7 +105,7 @@ static enum status open_by_id(struct opening *opening, struct entry *entry, unsi
 	if (rights & TN_CACHE_WRITE)
 		volume_ask(entry, &call, JUST_OPENED);
 	st = run_open(&call, opening->session);
-	if (call_did(&call, 0))
+	if (st == ST_OK || call_did(&call, 0))
 		st = take_opened(opening, &call, 0);
 	return call_end(&call, st == ST_NOT_FOUND ? ST_STALE : st);
 }
@@ -161,7 +161,7 @@ static enum status open_by_name(struct opening *opening, struct entry *directory
 		volume_ask(directory, &call, JUST_OPENED);
 	st = run_open(&call, opening->session);
 	covered = directory_adopt(directory, &call, step);
-	if (!call_did(&call, step)) {
+	if (st != ST_OK && !call_did(&call, step)) {
 		directory_follow_failure(directory, name, st);
 		return call_end(&call, st);
 	}
