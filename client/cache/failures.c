@@ -87,13 +87,17 @@ static void mark_heard(struct entry *entry)
 	entry_put(entry);
 }
 
+void failure_leave_to_session(struct entry *entry)
+{
+	if (list_linked(&entry->in_failed))
+		failure_keep(&entry->session->failure, entry->failure.status,
+			     entry->failure.text ? entry->failure.text : "");
+	mark_heard(entry);
+}
+
 static void hand_oldest_to_session(struct tenure *session)
 {
-	struct entry *entry = container_of(session->failed.next, struct entry, in_failed);
-
-	failure_keep(&session->failure, entry->failure.status,
-		     entry->failure.text ? entry->failure.text : "");
-	mark_heard(entry);
+	failure_leave_to_session(container_of(session->failed.next, struct entry, in_failed));
 }
 
 void failure_note(struct entry *entry, enum status st, const char *text)

@@ -78,6 +78,9 @@ int report_for_file(enum status st, struct tenure_file *file);
 void failure_note(struct entry *entry, enum status st, const char *text);
 void failure_clear(struct failure *failure);
 
+/* If nobody has heard of it, only failures_unheard() will now. */
+void failure_leave_to_session(struct entry *entry);
+
 /*
  * These return a status, and put its text in tenure_error() for report_for_file() to leave there.
  * Each open hears of a failure once. One that nobody has heard of waits for whoever comes next.
@@ -319,8 +322,12 @@ void entry_end_turn(struct entry *entry);
 
 /* sync.c */
 
-/* After the server has acknowledged a change of its data. */
+/* After the server has acknowledged a change of its data; or, with the turn, a sync too. */
 void entry_note_unsynced(struct entry *entry);
+void entry_note_synced(struct entry *entry);
+
+/* What became of its earlier writes no longer matters. */
+void entry_note_emptied(struct entry *entry);
 
 /* listings.c */
 

@@ -179,14 +179,16 @@ static enum status flush_named(struct entry *directory, const char *name)
 {
 	const struct tenure *session = directory->session;
 	struct entry *entry = NULL;
-	enum status st = ST_OK;
+	enum status st;
 	tn_attr attr;
 
-	if ((!list_empty(&session->holding) || !list_empty(&session->failed)) &&
-	    look_up(directory, name, &entry, &attr) == ST_OK)
+	if (list_empty(&session->holding) && list_empty(&session->failed))
+		return ST_OK;
+	st = look_up(directory, name, &entry, &attr);
+	if (st == ST_OK)
 		st = flush_for_new_name(entry);
 	entry_put(entry);
-	return st;
+	return st == ST_NOT_FOUND ? ST_OK : st;
 }
 
 struct renaming {

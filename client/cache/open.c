@@ -208,7 +208,8 @@ static enum status make_file(const struct opening *opening, struct opened *opene
 	file->handle = opening->handle;
 	file->access = opening->args.access;
 	file->rights = opening->args.rights;
-	file->failures_heard = entry->failures - list_linked(&entry->in_failed);
+	file->failures_heard = entry->failures - (list_linked(&entry->in_failed) &&
+						  !(opening->flags & TENURE_TRUNCATE));
 	file->how =
 		(commits ? IO_COMMIT : 0) | (opening->flags & TENURE_NO_CACHE ? IO_UNCACHED : 0);
 	list_append(&session->files, &file->link);

@@ -7,6 +7,18 @@ void entry_note_unsynced(struct entry *entry)
 		entry->unsynced_boot = entry->session->boot_verifier;
 }
 
+void entry_note_synced(struct entry *entry)
+{
+	if (entry->unsynced_boot == entry->session->boot_verifier)
+		entry->unsynced_boot = 0;
+}
+
+void entry_note_emptied(struct entry *entry)
+{
+	entry->unsynced_boot = entry->session->boot_verifier;
+	failure_leave_to_session(entry);
+}
+
 /* A server that has started again may have lost what it had acknowledged. */
 static void check_boot(struct entry *entry, const struct call *call)
 {

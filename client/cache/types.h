@@ -82,7 +82,7 @@ struct tenure {
 	bool has_keeper, keeper_must_stop, is_connecting, is_watching;
 	uint64_t watch_handle;
 
-	struct failure failure; /* of files that no longer fit in `failed` */
+	struct failure failure; /* unheard, of files that have left `failed` */
 	struct problem last_failure;
 	bool has_unwritten;
 	uint64_t counters[COUNTERS];

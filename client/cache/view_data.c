@@ -172,7 +172,8 @@ enum status view_cover(struct tenure_file *file, struct range range, bool is_rea
 
 /*
  * The kernel puts a write in its pages before it sends it here, one write at a time. If such a page
- * was dropped and read again in between, it now lacks the write.
+ * was dropped and read again in between, it now lacks the write. Dropping it before the reply
+ * could deadlock, as the kernel may keep a part of the range locked until then.
  */
 void view_follow_write(struct entry *entry, struct range range)
 {

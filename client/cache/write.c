@@ -32,7 +32,9 @@ static enum status change_through(struct entry *entry, struct tenure_file *file,
 	st = call_run(call, entry->session);
 	if (file)
 		handle_note_status(file->handle, st);
-	if (call_did(call, 0) && !call_did(call, 1))
+	if (call_did(call, 1))
+		entry_note_synced(entry);
+	else if (call_did(call, 0))
 		entry_note_unsynced(entry);
 	entry_follow_change(entry, call, attr_after(call));
 	blocks_drop(entry, attr_after(call) ? stale : WHOLE_FILE);
@@ -189,6 +191,8 @@ enum status cache_change_space(struct entry *entry, struct tenure_file *file,
 	if (st == ST_OK)
 		st = change_through(entry, file, &call,
 				    stale.end < stale.start ? WHOLE_FILE : stale);
+	if (st == ST_OK && change.change == TN_RESIZE && change.extent.offset == 0)
+		entry_note_emptied(entry);
 	entry_end_turn(entry);
 	entry_note_status(entry, st, TN_ACCESS_WRITE);
 	return session_leave(entry->session, call_end(&call, st));

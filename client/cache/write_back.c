@@ -178,16 +178,17 @@ static enum status write_if_unchanged(struct flush *flush)
 }
 
 /* Through a short loss of the connection, the writes stay held. */
-static enum status write_when_connected(struct flush *flush)
+static enum status write_when_connected(struct flush *flush, enum status st)
 {
 	struct tenure *session = flush->entry->session;
+	uint64_t began = flush->began;
 
 	for (int tries = 1;; tries++) {
-		uint64_t began = ++session->clock;
-		enum status st = write_if_unchanged(flush);
-
-		if (st != ST_DISCONNECTED || tries == MOST_CONNECTIONS ||
-		    !connection_await(session, began))
+		if (!connection_await(session, st == ST_DISCONNECTED ? began : 0))
+			return ST_DISCONNECTED;
+		began = ++session->clock;
+		st = write_if_unchanged(flush);
+		if (st != ST_DISCONNECTED || tries == MOST_CONNECTIONS)
 			return st;
 	}
 }
@@ -286,7 +287,7 @@ static enum status send_or_rescue(struct flush *flush, enum if_it_fails if_it_fa
 	lost_grant = st == ST_REVOKED || st == ST_BAD_HANDLE || st == ST_DISCONNECTED;
 	if (lost_grant) {
 		give_up_grant(entry);
-		st = write_when_connected(flush);
+		st = write_when_connected(flush, st);
 	}
 	take_attr(flush, st == ST_OK);
 	if (st == ST_OK || entry->held->is_dropped)

@@ -88,6 +88,16 @@ def test_a_later_open_hears_of_a_failure_that_nobody_has(server, resize_disk, mo
     here.stop(status=(1,))
 
 
+def test_a_file_whose_writes_failed_can_be_saved_anew(server, resize_disk, mount):
+    here = mount(server, write_delay="1h", close_delay="1h")
+    (here / "draft").write_bytes(os.urandom(200_000))
+    fail_held_writes(server, resize_disk, here, "draft")
+    (here / "draft").write_bytes(b"second try")
+    (here / "draft").rename(here / "doc")
+    assert exported(server, "doc") == b"second try"
+    here.stop(status=(1,))
+
+
 def test_every_open_hears_of_a_failure_once(server, resize_disk, mount, agent):
     here, writer = mount(server, write_delay="1h"), agent()
     files = [writer(os.open, here / "doc", os.O_WRONLY | os.O_CREAT) for _ in range(2)]
@@ -199,15 +209,20 @@ def test_held_writes_wait_for_a_server_that_comes_back(server, mount):
 
 def test_an_fsync_does_not_vouch_for_writes_from_before_a_restart(server, mount):
     here = mount(server, write_delay=0)
-    with opened(here / "synced") as synced, opened(here / "unsynced") as unsynced:
-        for file in synced, unsynced:
+    with (opened(here / "synced") as synced, opened(here / "unsynced") as unsynced,
+          opened(here / "committed", os.O_WRONLY | os.O_CREAT | os.O_DSYNC) as committed,
+          opened(here / "emptied") as emptied):
+        for file in synced, unsynced, committed, emptied:
+            os.ftruncate(file, 0)
             os.write(file, b"acknowledged")
         os.fsync(synced)
         server.kill()
         wait_for_connected(here, False)
         server.start("--port", server.port)
         wait_for_connected(here)
-        os.fsync(synced)
+        os.ftruncate(emptied, 0)
+        for file in synced, committed, emptied:
+            os.fsync(file)
         with failing(errno.EIO):
             os.fsync(unsynced)
         os.fsync(unsynced)
