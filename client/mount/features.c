@@ -13,18 +13,18 @@ enum {
 };
 
 /*
- * With the kernel's write-back cache, it would ignore the sizes that it is told. With automatic
- * invalidation, it would drop pages for each write of the mount's own.
+ * With the kernel's write-back cache, it would ignore the sizes that it is told. Pages are dropped
+ * explicitly, but only with automatic invalidation does it ask for the size before each read: else
+ * it may show zeros beyond the end of a file that another client has cut short.
  */
 void choose_features(void *context, struct fuse_conn_info *connection)
 {
 	struct mount *mount = context;
 
-	connection->want &=
-		~(FUSE_CAP_WRITEBACK_CACHE | FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_READDIRPLUS_AUTO |
-		  FUSE_CAP_SPLICE_READ | FUSE_CAP_IOCTL_DIR);
+	connection->want &= ~(FUSE_CAP_WRITEBACK_CACHE | FUSE_CAP_READDIRPLUS_AUTO |
+			      FUSE_CAP_SPLICE_READ | FUSE_CAP_IOCTL_DIR);
 	connection->want |=
-		connection->capable & (FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_CACHE_SYMLINKS |
+		connection->capable & (FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_CACHE_SYMLINKS |
 				       FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_ATOMIC_O_TRUNC);
 	connection->max_write = TN_MAX_DATA;
 	connection->max_background = MOST_IN_BACKGROUND;

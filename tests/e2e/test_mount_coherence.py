@@ -86,6 +86,15 @@ def test_a_reader_at_the_end_sees_appends(a, b):
             assert os.read(tail, 100) == data
 
 
+def test_a_read_within_the_old_size_finds_the_new_end(a, b):
+    for number in range(5 * ROUNDS):
+        with opened(a / str(number)) as file:
+            os.pwrite(file, bytes(70_000), 130 * KIB)
+            (b / str(number)).write_bytes(b"x")
+            # The kernel makes two requests of this, and believes the first that comes back short.
+            assert len(os.pread(file, 70_000, 117 * KIB)) == 0
+
+
 def test_truncation(a, b):
     (a / "f").write_bytes(b"x" * 200_000)
     with opened(b / "f", os.O_RDONLY) as file:

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+from pathlib import Path
 
 import pytest
 
@@ -309,6 +310,19 @@ def test_a_frozen_mount_does_not_trust_its_cache_afterwards(server, mount):
         for name in "f", "new":
             (there / name).write_bytes(b"meanwhile")
     assert (here / "new").exists() and contents(here) == {"f": b"meanwhile", "new": b"meanwhile"}
+
+
+def test_a_read_waits_for_a_mount_that_is_frozen_past_its_lease(server, mount, agent):
+    export(server, "f", 1000)
+    here, there, reader = mount(server), mount(server), agent()
+    file = reader(os.open, here / "f", os.O_RDONLY)
+    reader(os.pread, file, 3, 0)
+    with here.frozen():
+        (there / "f").write_bytes(b"new" + bytes(997))
+        waiting = Path(f"/proc/{reader.begin(os.pread, file, 3, 0).process.pid}/wchan")
+        wait_until(lambda: not reader.is_busy() or "request_wait" in waiting.read_text())
+    assert reader.result() == b"new"
+    reader.kill()
 
 
 def test_late_writes_go_to_a_file_that_is_unchanged(server, mount):
