@@ -35,7 +35,8 @@ static int change_space(struct tenure_file *file, tn_space_change change, uint64
 			uint64_t length)
 {
 	return report_for_file(cache_change_space(file->entry, file,
-						  (tn_change_space){ change, { offset, length } }),
+						  (tn_change_space){ change, { offset, length } },
+						  NULL),
 			       file);
 }
 

@@ -182,9 +182,9 @@ enum status cache_read(struct tenure_file *file, void *data, size_t *size, uint6
 enum status cache_write(struct tenure_file *file, const void *data, size_t size, uint64_t offset,
 			unsigned how);
 
-/* `file` may be NULL. */
+/* `file` and `after` may be NULL. */
 enum status cache_change_space(struct entry *entry, struct tenure_file *file,
-			       tn_change_space change);
+			       tn_change_space change, tn_attr *after);
 
 /* `source->length` becomes what was copied, which may be less. */
 enum status cache_copy(struct tenure_file *from, tn_extent *source, struct tenure_file *to,

@@ -254,7 +254,7 @@ static enum status finish(struct opening *opening, enum status st, struct opened
 		return st;
 	session_unlock(session);
 	st = cache_change_space(opened->file->entry, opened->file,
-				(tn_change_space){ .change = TN_RESIZE });
+				(tn_change_space){ .change = TN_RESIZE }, NULL);
 	if (st != ST_OK) {
 		cache_release(opened->file);
 		opened->file = NULL;

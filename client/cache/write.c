@@ -172,7 +172,7 @@ static tn_target pinned_target(const struct entry *entry)
 }
 
 enum status cache_change_space(struct entry *entry, struct tenure_file *file,
-			       tn_change_space change)
+			       tn_change_space change, tn_attr *after)
 {
 	struct range stale = { change.extent.offset, change.extent.offset };
 	struct call call = { 0 };
@@ -193,6 +193,8 @@ enum status cache_change_space(struct entry *entry, struct tenure_file *file,
 				    stale.end < stale.start ? WHOLE_FILE : stale);
 	if (st == ST_OK && change.change == TN_RESIZE && change.extent.offset == 0)
 		entry_note_emptied(entry);
+	if (st == ST_OK && after)
+		*after = CALL_RESULT(&call, 0, attr);
 	entry_end_turn(entry);
 	entry_note_status(entry, st, TN_ACCESS_WRITE);
 	return session_leave(entry->session, call_end(&call, st));

@@ -45,8 +45,8 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 {
 	const tn_set_attr change = change_of(wanted, fields);
 	struct entry *entry = entry_of(request, node);
+	struct sight sight = { .entry = entry };
 	enum status st = ST_OK;
-	struct sight sight;
 
 	if (gives_away(mount_of(request), wanted, fields)) {
 		fuse_reply_err(request, EPERM);
@@ -55,10 +55,12 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	if (fields & FUSE_SET_ATTR_SIZE)
 		st = cache_change_space(
 			entry, info ? file_of(info) : NULL,
-			(tn_change_space){ TN_RESIZE, { (uint64_t)wanted->st_size, 0 } });
-	if (st == ST_OK)
-		st = change.flags ? cache_set_attr(entry, &change, &sight)
-				  : cache_stat(entry, &sight);
+			(tn_change_space){ TN_RESIZE, { (uint64_t)wanted->st_size, 0 } },
+			&sight.attr);
+	else if (!change.flags)
+		st = cache_stat(entry, &sight);
+	if (st == ST_OK && change.flags)
+		st = cache_set_attr(entry, &change, &sight);
 	withhold_attributes(&sight);
 	reply_attributes(request, st, &sight);
 }

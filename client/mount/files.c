@@ -152,10 +152,10 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t of
 		change.change = TN_RESERVE;
 	else if (mode == (FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE))
 		change.change = TN_PUNCH;
-	reply_status(request,
-		     mode && change.change == TN_ALLOCATE
-			     ? ST_UNSUPPORTED
-			     : cache_change_space(entry_of(request, node), file_of(info), change));
+	reply_status(request, mode && change.change == TN_ALLOCATE
+				      ? ST_UNSUPPORTED
+				      : cache_change_space(entry_of(request, node), file_of(info),
+							   change, NULL));
 }
 
 static void on_copy(fuse_req_t request, fuse_ino_t from_node, off_t from_offset,
