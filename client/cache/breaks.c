@@ -13,7 +13,11 @@ enum {
 	/* For how long the view may hold up an answer while a call is parked: */
 	PATIENCE_MS = 5,	    /* a call on this very file, which has one of its locks */
 	DIRECTORY_PATIENCE_MS = 50, /* another; those behind it may have the directory's lock */
-	FILE_PATIENCE_MS = 1000
+	FILE_PATIENCE_MS = 1000,
+
+	/* For how long the loss of H waits for the view to release its opens: */
+	RELEASE_PATIENCE_MS = 20,
+	CLOSING_PATIENCE_MS = 500
 };
 
 static void send_answer(struct entry *entry)
@@ -30,25 +34,40 @@ static void send_answer(struct entry *entry)
 		errand_add(session, step);
 	errands_send(session);
 	list_remove(&entry->in_answering);
-	entry->owes_ack = entry->owes_release = entry->answers_early = false;
+	entry->owes_ack = entry->owes_release = entry->answers_early = entry->is_losing_handle =
+		false;
 	if (entry->is_fading)
 		grant_lose(entry);
 	session_announce(session);
 	entry_put(entry);
 }
 
+/* close() returns before the kernel releases the open, whose share mode must not outlast it. */
+static bool awaits_release(struct entry *entry)
+{
+	uint64_t until_ms = entry->broken_ms +
+			    (entry->may_be_closing ? CLOSING_PATIENCE_MS : RELEASE_PATIENCE_MS);
+
+	if (!entry->is_losing_handle || !entry->open_files || !entry->session->view ||
+	    clock_ms() >= until_ms)
+		return false;
+	keeper_wake_at(entry->session, until_ms);
+	return true;
+}
+
 void answer_advance(struct entry *entry)
 {
-	bool is_telling;
+	bool has_unsettled_opens;
 
 	if (!entry_is_answering(entry))
 		return;
-	is_telling = !(entry->rights & TN_CACHE_HANDLE) && handles_tell(entry);
+	has_unsettled_opens = !(entry->rights & TN_CACHE_HANDLE) &&
+			      (awaits_release(entry) || handles_tell(entry));
 	if (entry->held)
 		entry_flush_soon(entry);
 	if (!entry->rights)
 		view_withdraw(entry);
-	if (!is_telling && !entry->held &&
+	if (!has_unsettled_opens && !entry->held &&
 	    (entry->rights || entry->answers_early || view_is_clear(entry)))
 		send_answer(entry);
 }
@@ -115,6 +134,8 @@ static void take_break(struct entry *entry, const tn_notice *notice)
 	entry->session->counters[COUNT_BREAKS]++;
 	entry->sequence = notice->sequence;
 	entry->owes_ack = notice->needs_answer;
+	entry->is_losing_handle |=
+		notice->needs_answer && (notice->from & ~notice->to & TN_CACHE_HANDLE);
 	back_off(entry, keep);
 	begin_answer(entry, keep);
 	if (notice->kind != TN_BREAK || (!notice->needs_answer && !keep))

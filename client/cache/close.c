@@ -4,7 +4,8 @@
 #include "client/cache/internal.h"
 
 enum {
-	ABORTED_LINGER_MS = 1 /* the keeper closes it */
+	ABORTED_LINGER_MS = 1, /* the keeper closes it */
+	UNTIL_ANSWER_MS = 1000 /* the answer to a break does, in the same request */
 };
 
 static enum status flush_for_close(struct tenure_file *file, enum if_it_fails if_it_fails)
@@ -26,23 +27,27 @@ enum status cache_prepare_close(struct tenure_file *file)
 	st = flush_for_close(file, KEEP_HOLDING);
 	if (st == ST_OK && (file->access & TN_ACCESS_WRITE))
 		st = failure_pending(file);
+	file->entry->may_be_closing = true;
 	return session_leave(file->entry->session, st);
 }
 
 static void file_free(struct tenure_file *file, uint64_t linger_ms)
 {
 	struct entry *entry = entry_use(file->entry);
+	bool goes_with_answer = entry->is_losing_handle && entry->session->view;
 
 	if (entry->held && entry->held->writer == file)
 		entry->held->writer = NULL;
 	list_remove(&file->link);
 	entry->open_files--;
-	handle_put(file->handle, linger_ms);
+	entry->may_be_closing = false;
+	handle_put(file->handle, goes_with_answer ? UNTIL_ANSWER_MS : linger_ms);
 	free(file);
 	if (!entry->open_files && (!session_remembers(entry->session) || entry->attr.links == 0)) {
 		grant_surrender(entry);
 		blocks_invalidate(entry);
 	}
+	answer_advance(entry);
 	entry_put(entry);
 }
 

@@ -156,7 +156,8 @@ struct entry {
 	struct list in_answering;
 	uint64_t broken_ms;
 	bool is_fading; /* R is going, but what it covers is true until the answer */
-	bool owes_ack, owes_release, answers_early;
+	bool owes_ack, owes_release, answers_early, is_losing_handle;
+	bool may_be_closing; /* the view has prepared a close, and released nothing since */
 
 	/* Under consistency=ttl, in place of a grant */
 	struct list in_trusted;

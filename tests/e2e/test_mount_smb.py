@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import smb2 as s
+from harness import wait_until
 from mounts import failing, opened
 from native import refused
 
@@ -99,9 +100,19 @@ def test_a_close_that_is_held_is_no_sharing_violation(here, smb):
     assert smb.read(smb.create("f", s.OPEN, share=0)) == b"closed"
 
 
+def test_a_close_that_crosses_the_break_is_no_sharing_violation(here, smb):
+    with opened(here / "f") as file:
+        os.write(file, b"closed")
+        os.close(os.dup(file))
+        request, = smb.send(s.Op.create("f", s.OPEN, share=0))
+        wait_until(lambda: here.status()["breaks"])
+    assert smb.read(smb.result(request)) == b"closed"
+
+
 def test_a_share_mode_bars_a_file_that_the_mount_has_cached(here, smb):
     smb.put("f", b"data")
     assert (here / "f").read_bytes() == b"data"
+    here.settled()
     file = smb.create("f", s.OPEN, share=0)
     with failing(errno.EBUSY):
         (here / "f").read_bytes()
