@@ -67,8 +67,8 @@ def library(start_server):
     """Connects sessions of libtenure, which hold writes back until they must let them go."""
     sessions = []
 
-    def connect(server, path="", **settings):
-        sessions.append(Library())
+    def connect(server, path="", launcher=(), **settings):
+        sessions.append(Library(launcher))
         for key, value in {"password": server.password, "fingerprint": server.fingerprint,
                            "state": server.home / "client", "write_delay": "1h",
                            "close_delay": "1h", **settings}.items():

@@ -16,8 +16,8 @@ USUAL = READ | WRITE | CREATE
 class Library:
     """A session in a process of its own. Its methods are the calls of driver.c."""
 
-    def __init__(self):
-        self.process = subprocess.Popen([program("driver")], stdin=subprocess.PIPE,
+    def __init__(self, launcher=()):
+        self.process = subprocess.Popen([*launcher, program("driver")], stdin=subprocess.PIPE,
                                         stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
         self.files = 0
 
