@@ -497,5 +497,7 @@ class Client(Connection):
         return {answer.text(): bool(answer.number()) for _ in range(answer.number())}
 
     def log_off(self):
+        # The server hangs up after its answer, so a notice that crosses the call is not answered.
+        self.on_notice = self.notices.append
         self.call(LOGOFF)
         self.wait_for_end()
