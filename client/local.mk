@@ -6,9 +6,11 @@ pkgconfigdir = $(libdir)/pkgconfig
 nodist_pkgconfig_DATA = tenure.pc
 
 client_liblink_la_SOURCES = \
+	client/link/absence.c \
 	client/link/connect.c \
 	client/link/credentials.c \
 	client/link/credentials.h \
+	client/link/dial.c \
 	client/link/exchange.c \
 	client/link/exchange.h \
 	client/link/internal.h \
@@ -21,6 +23,7 @@ client_liblink_la_SOURCES = \
 	client/link/listing.h \
 	client/link/settings.c \
 	client/link/settings.h \
+	client/link/slots.c \
 	client/link/url.c \
 	client/link/url.h
 client_liblink_la_LIBADD = proto/libproto.la util/libutil.la
@@ -30,10 +33,12 @@ client_libcache_la_SOURCES = \
 	client/cache/blocks.c \
 	client/cache/breaks.c \
 	client/cache/by_file.c \
+	client/cache/by_lock.c \
 	client/cache/by_path.c \
 	client/cache/cache.h \
 	client/cache/calls.c \
 	client/cache/close.c \
+	client/cache/commit.c \
 	client/cache/connection.c \
 	client/cache/disk.c \
 	client/cache/entries.c \
@@ -49,18 +54,26 @@ client_libcache_la_SOURCES = \
 	client/cache/jobs.c \
 	client/cache/keeper.c \
 	client/cache/listings.c \
+	client/cache/lock_request.c \
 	client/cache/locks.c \
 	client/cache/lookup.c \
 	client/cache/names.c \
 	client/cache/namespace.c \
 	client/cache/open.c \
+	client/cache/outbox.c \
+	client/cache/own_locks.c \
+	client/cache/patience.c \
 	client/cache/prefetch.c \
 	client/cache/read.c \
+	client/cache/reclaim.c \
+	client/cache/recovery.c \
 	client/cache/rescue.c \
+	client/cache/resend.c \
 	client/cache/session.c \
 	client/cache/sync.c \
 	client/cache/ttl.c \
 	client/cache/types.h \
+	client/cache/unsynced.c \
 	client/cache/view.c \
 	client/cache/view_data.c \
 	client/cache/volumes.c \
@@ -82,12 +95,18 @@ tenure_SOURCES = \
 	client/cli/directory.c \
 	client/cli/directory.h \
 	client/cli/entries.c \
+	client/cli/lock/child.c \
+	client/cli/lock/commands.c \
+	client/cli/lock/hold.c \
+	client/cli/lock/lock.h \
+	client/cli/lock/target.c \
 	client/cli/main.c \
 	client/cli/mount.c \
 	client/cli/pipeline.c \
 	client/cli/pipeline.h \
 	client/cli/scenario/action.c \
 	client/cli/scenario/actor.c \
+	client/cli/scenario/locks.c \
 	client/cli/scenario/parse.c \
 	client/cli/scenario/run.c \
 	client/cli/scenario/scenario.h \
@@ -115,6 +134,7 @@ tenure_SOURCES = \
 	client/mount/notices.c \
 	client/mount/options.c \
 	client/mount/replies.c \
+	client/mount/signals.c \
 	client/mount/xattrs.c
 tenure_LDADD = client/libcache.la util/libjson.la $(EDIT_LIBS) $(FUSE_LIBS) $(ALLOCATOR)
 

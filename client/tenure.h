@@ -42,10 +42,12 @@ struct tenure *tenure_new(void);
 int tenure_set(struct tenure *session, const char *key, const char *value);
 
 enum tenure_event {
-	TENURE_EVENT_BREAK,	 /* of the oplock on a file that is open */
-	TENURE_EVENT_DISCONNECT, /* calls give -ENOTCONN until the next event */
-	TENURE_EVENT_RECONNECT,
-	TENURE_EVENT_LOST_HANDLE /* an open file is of no more use, and should be closed */
+	TENURE_EVENT_BREAK,	  /* of the oplock on a file that is open */
+	TENURE_EVENT_DISCONNECT,  /* calls that need the server wait, up to server-timeout */
+	TENURE_EVENT_RECONNECT,	  /* comes after the events for whatever could not be restored */
+	TENURE_EVENT_LOST_HANDLE, /* an open file gives -ESTALE from now on, and should be closed */
+	TENURE_EVENT_LOST_LOCK,	  /* the same with -ENOLCK: a lock or a unit of its is gone */
+	TENURE_EVENT_LAPSE /* the lease is ending: until the next RECONNECT, rely on no lock */
 };
 
 /* `path` is the file's last known one in the share, or empty. Ignore events that you don't know. */
@@ -62,6 +64,12 @@ int tenure_connect(struct tenure *session, const char *address);
 
 /* Sends all writes that are held, and reports any that failed, even after their file was closed. */
 int tenure_sync(struct tenure *session);
+
+/*
+ * Ends the calls that are now waiting for a lock, or for a server that is away, with -EINTR; or
+ * with -EIO if a change may have been made. A signal handler may call it.
+ */
+void tenure_interrupt(struct tenure *session);
 
 /* As tenure_sync(); then it frees the session and its open files, even if that failed. */
 int tenure_free(struct tenure *session);
@@ -134,6 +142,67 @@ enum tenure_oplock {
 
 /* The oplock of the moment. One that was broken is asked for again when the file is used. */
 enum tenure_oplock tenure_oplock(struct tenure_file *file);
+
+/* Locks. They are the open file's, and end when it is closed. */
+
+enum {
+	TENURE_SHARED = 1 << 0, /* else exclusive */
+
+	/*
+	 * At most one of these. Without either, a lock follows POSIX rules: it is advisory,
+	 * replaces what the file has in that range, and with a length of 0 reaches past any end.
+	 */
+	TENURE_MANDATORY = 1 << 1, /* Windows' rules: it bars others' reads or writes, and stacks */
+	TENURE_WHOLE_FILE = 1 << 2 /* as flock(2): it meets only its like, and has no range */
+};
+
+#define TENURE_FOREVER (-1)
+
+/*
+ * Waiters are served in order. With a timeout of 0 it only tries, and gives -EAGAIN; else
+ * -ETIMEDOUT. -EDEADLK if it would wait for the calling thread, itself or through other waiters.
+ */
+int tenure_lock(struct tenure_file *file, unsigned flags, uint64_t offset, uint64_t length,
+		int timeout_ms);
+
+/* A mandatory lock must be named by its exact range; -EINVAL if there is none. */
+int tenure_unlock(struct tenure_file *file, unsigned flags, uint64_t offset, uint64_t length);
+
+/*
+ * A name of up to 255 bytes that is no file's, and is the same for all clients of the share. It can
+ * only be locked, as a whole, and closed.
+ */
+int tenure_open_name(struct tenure *session, const char *name, struct tenure_file **file);
+
+/* Semaphores have names of their own, and end at the last close. The first open sets the count. */
+int tenure_open_semaphore(struct tenure *session, const char *name, unsigned count,
+			  struct tenure_file **semaphore);
+
+/* Take and return one unit. A close returns them all. -EINVAL if this open has none to return. */
+int tenure_wait(struct tenure_file *semaphore, int timeout_ms);
+int tenure_signal(struct tenure_file *semaphore);
+
+/* The units that are free, and the number of opens. */
+int tenure_examine(struct tenure_file *semaphore, unsigned *value, unsigned *opens);
+
+/*
+ * Up to 256 locks and units of one session, that are taken and released all or none. A set is for
+ * one thread at a time, and must be cleared or freed before any of its files is closed.
+ */
+struct tenure_lockset;
+
+/* Returns NULL if there is no memory. Freeing clears it first. */
+struct tenure_lockset *tenure_lockset_new(void);
+void tenure_lockset_free(struct tenure_lockset *set);
+
+/* Notes a lock, as tenure_lock() takes it, or a semaphore's unit. -EBUSY while the set is held. */
+int tenure_lockset_log(struct tenure_lockset *set, struct tenure_file *file, unsigned flags,
+		       uint64_t offset, uint64_t length);
+int tenure_lockset_lock(struct tenure_lockset *set, int timeout_ms);
+
+/* Releasing keeps what was logged, to be locked again. Clearing releases, and forgets it. */
+int tenure_lockset_release(struct tenure_lockset *set);
+int tenure_lockset_clear(struct tenure_lockset *set);
 
 /* Attributes */
 

@@ -1,12 +1,12 @@
 noinst_LTLIBRARIES += oplock/liboplock.la
 
 oplock_liboplock_la_SOURCES = \
-	oplock/advisory.c \
-	oplock/advisory.h \
+	oplock/deadlock.c \
 	oplock/grant.c \
 	oplock/internal.h \
-	oplock/locks.c \
-	oplock/locks.h \
+	oplock/locking.c \
+	oplock/locking.h \
+	oplock/lockqueue.c \
 	oplock/oplock.h \
 	oplock/queue.c \
 	oplock/request.c \

@@ -7,8 +7,7 @@
 #ifndef OPLOCK_OPLOCK_H
 #define OPLOCK_OPLOCK_H
 
-#include "oplock/advisory.h"
-#include "oplock/locks.h"
+#include "oplock/locking.h"
 #include "oplock/rules.h"
 #include "oplock/sharemode.h"
 #include "util/hash.h"
@@ -100,8 +99,7 @@ struct oplock_file {
 	bool is_directory;
 	struct share_table shares;
 	unsigned data_opens;
-	struct lock_table locks;	/* in */
-	struct advisory_table advisory; /* in */
+	struct lock_file locks;
 
 	struct hash grants;
 	struct list steady, breaking; /* the grants that hold any right */
@@ -140,6 +138,9 @@ void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struc
 enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 			bool *break_in_progress);
 
+/* Records an open that has no mode and no grant, and so concerns nobody else. */
+void oplock_open_inert(struct oplock_open *open);
+
 /* Returns true if the open's name must now be removed. It stays delete-pending meanwhile. */
 bool oplock_close(struct oplock_file *file, struct oplock_open *open);
 
@@ -163,6 +164,9 @@ void oplock_resume(struct oplock_file *file, struct oplock_grant *grant);
  */
 void oplock_request(struct oplock_grant *grant, const struct oplock_ticket *ticket,
 		    unsigned wanted);
+
+/* Its W goes on from an earlier run of the server, and so covers write-backs of any sequence. */
+void oplock_note_reclaimed(struct oplock_grant *grant);
 
 /* Turns a native grant into a lasting one. */
 void oplock_make_lasting(struct oplock_grant *grant);

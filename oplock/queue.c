@@ -6,7 +6,7 @@
 void oplock_file_init(struct oplock_file *file, struct oplock_env *env, bool is_directory)
 {
 	*file = (struct oplock_file){ .env = env, .is_directory = is_directory };
-	advisory_init(&file->advisory);
+	lock_file_init(&file->locks);
 	list_init(&file->steady);
 	list_init(&file->breaking);
 	list_init(&file->queue);
@@ -245,6 +245,12 @@ enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 		open->grant->opens_denying_reading += share_denies_reading(open->mode);
 	}
 	return ST_OK;
+}
+
+void oplock_open_inert(struct oplock_open *open)
+{
+	assert(!open->mode.access && !open->grant);
+	open->name->opens++;
 }
 
 bool oplock_close(struct oplock_file *file, struct oplock_open *open)

@@ -20,6 +20,9 @@ static unsigned room_beside_others(const struct oplock_grant *grant)
 		return CACHE_NONE;
 	if (others || file->data_opens > grant->data_opens || file->is_directory)
 		room &= ~CACHE_W;
+	/* Under W a client grants itself locks. An open for attributes can keep another's alive. */
+	if ((room & CACHE_W) && lock_table_has_strangers(&file->locks.table, grant->key.client))
+		room &= ~CACHE_W;
 	if (grant_lasts(grant)) {
 		if (share_count_denying_reading(&file->shares) > grant->opens_denying_reading)
 			room &= ~CACHE_H;
@@ -59,7 +62,7 @@ void oplock_request(struct oplock_grant *grant, const struct oplock_ticket *tick
 	wanted = holdable(grant->kind, wanted);
 	rights = room_beside_changes(grant, ticket, wanted & room_beside_others(grant));
 	rights = holdable(grant->kind, rights);
-	if (grant->file->locks.count && !(rights & CACHE_W)) /* a cached read would ignore them */
+	if (lock_file_has_mandatory(&grant->file->locks) && !(rights & CACHE_W))
 		rights &= ticket && ticket->op == OP_ACQUIRE ? CACHE_R : CACHE_NONE;
 	/* Rights that are held change only to a superset: unless lasting, to all that is wanted. */
 	if (grant_lasts(grant))
@@ -76,4 +79,9 @@ uint64_t oplock_report(struct oplock_grant *grant)
 		grant->sequence = ++grant->file->env->last_sequence;
 	grant->reported = grant->sequence;
 	return grant->sequence;
+}
+
+void oplock_note_reclaimed(struct oplock_grant *grant)
+{
+	grant->writing_since = 0;
 }

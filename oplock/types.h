@@ -5,6 +5,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "util/lock.h"
+
 /* Caching rights. W and H are never held without R. */
 enum {
 	CACHE_NONE = 0,
@@ -26,25 +28,6 @@ enum {
 	ACCESS_HOLDS = 8, /* does none of these, but what it denies counts: as for an open stream */
 };
 
-struct byte_range {
-	uint64_t offset, length;
-};
-
-enum advisory_kind {
-	ADVISORY_NONE,
-	ADVISORY_SHARED,
-	ADVISORY_EXCLUSIVE
-};
-
-/* A lock under POSIX rules, or with `whole_file` under those of flock(2). */
-struct advisory_lock {
-	uint64_t client, owner; /* together, whose it is */
-	enum advisory_kind kind;
-	struct byte_range range; /* a length of 0 reaches past any end */
-	bool whole_file;	 /* it meets only its like, and has no range */
-	uint32_t pid;		 /* only for showing */
-};
-
 enum holder_kind {
 	HOLDER_OPLOCK,	/* Windows NT's rules: one handle; falls to level 2 or to none */
 	HOLDER_LEASE,	/* SMB 2.1's: any handles under one key; loses one right at a time */
@@ -58,6 +41,12 @@ struct oplock_key {
 	uint64_t client;
 	uint64_t chosen[2];
 };
+
+static inline bool oplock_keys_equal(const struct oplock_key *a, const struct oplock_key *b)
+{
+	return a->client == b->client && a->chosen[0] == b->chosen[0] &&
+	       a->chosen[1] == b->chosen[1];
+}
 
 enum notice_kind {
 	NOTICE_BREAK,

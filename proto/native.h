@@ -18,7 +18,8 @@ enum {
 	TN_LEVEL2 = TN_CACHE_READ,
 	TN_LEVEL1 = TN_CACHE_READ | TN_CACHE_WRITE,
 	TN_BATCH = TN_CACHE_READ | TN_CACHE_WRITE | TN_CACHE_HANDLE,
-	TN_ALL_SLOTS = TN_SLOTS + TN_URGENT_SLOTS,
+	TN_FIRST_RECOVERY_SLOT = TN_SLOTS + TN_URGENT_SLOTS,
+	TN_ALL_SLOTS = TN_FIRST_RECOVERY_SLOT + TN_RECOVERY_SLOTS,
 };
 
 static inline tn_time time_to_wire(struct timespec time)
@@ -54,10 +55,78 @@ static inline bool step_is_urgent(const tn_step *step)
 	case TN_WRITE:
 		return args->tn_args_u.write.write_back_sequence;
 	case TN_LOCK:
-		return args->tn_args_u.lock.kind == TN_UNLOCK;
+		return args->tn_args_u.locking.lock.kind == TN_UNLOCK ||
+		       args->tn_args_u.locking.lock.kind == TN_UNLOCK_ALL;
+	case TN_LOCK_SET:
+		return args->tn_args_u.lock_set.were_kept;
 	default:
 		return false;
 	}
+}
+
+/* What it would do to run a step twice. */
+enum step_effect {
+	EFFECT_NONE,
+	EFFECT_ON_SESSION, /* whose state is gone after a restart */
+	EFFECT_OVERWRITES, /* no harm, unless another's change has come between */
+	EFFECT_ONCE,
+};
+
+static inline enum step_effect step_effect(const tn_step *step)
+{
+	const tn_args *args = &step->args;
+
+	switch (args->op) {
+	case TN_READ:
+	case TN_FLUSH:
+	case TN_EXTENTS:
+	case TN_STAT:
+	case TN_LIST:
+	case TN_READLINK:
+	case TN_GET_XATTR:
+	case TN_LIST_XATTRS:
+	case TN_SPACE:
+	case TN_AWAIT_BREAKS:
+	case TN_ACQUIRE:
+	case TN_TEST_LOCK:
+	case TN_EXAMINE:
+	case TN_COMMIT:
+		return EFFECT_NONE;
+	case TN_OPEN:
+		if (args->tn_args_u.open.disposition == TN_OPEN_EXISTING)
+			return EFFECT_ON_SESSION;
+		return args->tn_args_u.open.disposition == TN_CREATE ? EFFECT_ONCE
+								     : EFFECT_OVERWRITES;
+	case TN_WRITE: /* a write-back is refused if anybody could have come between */
+		if (args->tn_args_u.write.append)
+			return EFFECT_ONCE;
+		return args->tn_args_u.write.write_back_sequence ? EFFECT_ON_SESSION
+								 : EFFECT_OVERWRITES;
+	case TN_CHANGE_SPACE:
+	case TN_COPY:
+	case TN_SET_ATTR:
+		return EFFECT_OVERWRITES;
+	case TN_MKDIR:
+	case TN_MKNOD:
+	case TN_SYMLINK:
+	case TN_LINK:
+	case TN_REMOVE:
+	case TN_RENAME:
+	case TN_SET_XATTR:
+	case TN_REMOVE_XATTR:
+		return EFFECT_ONCE;
+	default:
+		return EFFECT_ON_SESSION;
+	}
+}
+
+static inline enum step_effect steps_effect(const tn_step *steps, unsigned count)
+{
+	enum step_effect most = EFFECT_NONE;
+
+	for (unsigned i = 0; i < count; i++)
+		most = step_effect(&steps[i]) > most ? step_effect(&steps[i]) : most;
+	return most;
 }
 
 #endif

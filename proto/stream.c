@@ -444,6 +444,11 @@ void stream_free(struct stream *stream)
 		destroy(stream);
 }
 
+void stream_set_context(struct stream *stream, void *context)
+{
+	stream->options.context = context;
+}
+
 void stream_set_largest_record(struct stream *stream, size_t size)
 {
 	stream->options.largest_record = size;

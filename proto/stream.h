@@ -47,6 +47,7 @@ struct stream *stream_new(struct event_base *base, int fd, SSL *ssl,
 /* Sends what the socket will take at once, and closes it. */
 void stream_free(struct stream *stream);
 
+void stream_set_context(struct stream *stream, void *context);
 void stream_set_largest_record(struct stream *stream, size_t size);
 
 /* No record is delivered while it is held. */

@@ -16,9 +16,12 @@ const TN_MAX_ENTRIES = 8192;
 const TN_ENTRY_SIZE = 144;		/* what an entry counts against `room`, plus its name */
 const TN_MAX_EXTENTS = 256;
 const TN_MAX_SHARES = 1024;
+const TN_MAX_SET = 256;
+const TN_TICKET_SIZE = 16;
 
 const TN_SLOTS = 64;			/* 0 to 63: for any request */
 const TN_URGENT_SLOTS = 16;		/* 64 to 79: for what others may be waiting for */
+const TN_RECOVERY_SLOTS = 8;		/* 80 to 87: for reclaiming, while the others are in doubt */
 
 /* 0 is success. The other numbers are in docs/protocol.md. */
 typedef unsigned tn_status;
@@ -122,6 +125,7 @@ const TN_BREAK_IN_PROGRESS = 1;		/* another's; I/O on this handle waits for it *
 const TN_GRANT_IS_BREAKING = 2;		/* this key's own */
 const TN_NAME_IS_COVERED = 4;		/* while H is held, the path leads to this file */
 const TN_SIZE_MAY_LAG = 8;		/* a holder keeps writes; STAT would ask it */
+const TN_CHANGED_MEANWHILE = 64;	/* TN_RECLAIM: so neither grant nor locks come back */
 
 struct tn_opened {
 	unsigned hyper handle;
@@ -252,17 +256,84 @@ struct tn_renamed {
 enum tn_lock_kind {
 	TN_UNLOCK = 0,
 	TN_SHARED = 1,
-	TN_EXCLUSIVE = 2
+	TN_EXCLUSIVE = 2,
+	TN_UNLOCK_ALL = 3		/* that the owner has on the file under these rules */
 };
 
-/* Advisory, under POSIX rules. It is the owner's, and ends with the session's last close. */
+enum tn_lock_rules {
+	TN_POSIX = 0,			/* advisory; a length of 0 reaches past any end */
+	TN_WHOLE_FILE = 1,		/* as flock(2): it meets only its like, and has no range */
+	TN_WINDOWS = 2,			/* mandatory, and stacking */
+	TN_UNIT = 3			/* of a semaphore; it is TN_SHARED, and has no range */
+};
+
+/*
+ * With `owner` 0 it is the handle's, and ends with that. Any other owner's ends with the session's
+ * last close of the file, and bars only other sessions' reads and writes.
+ */
 struct tn_lock {
 	unsigned hyper owner;
 	tn_lock_kind kind;
-	tn_extent range;		/* a length of 0 reaches past any end */
-	bool whole_file;		/* as flock(2): it meets only its like, and has no range */
-	bool waits;
+	tn_extent range;
+	tn_lock_rules rules;
 	unsigned pid;			/* only for showing */
+	unsigned hyper party;		/* who waits, for finding deadlocks; 0: the owner */
+};
+
+const TN_FOREVER = 2147483647;
+
+struct tn_locking {
+	tn_lock lock;
+	unsigned wait_ms;		/* 0 only tries; TN_FOREVER or more has no limit */
+};
+
+struct tn_member {
+	unsigned hyper handle;
+	tn_lock lock;
+};
+
+/* Takes all or none; or, if they all unlock, releases all or none. */
+struct tn_lock_set {
+	tn_member members<TN_MAX_SET>;
+	unsigned wait_ms;
+	bool were_kept;			/* under W, or are reclaimed: in order, until one fails */
+};
+
+/* A name that is no file's: one to lock, or with a count a semaphore. */
+struct tn_open_name {
+	string name<TN_MAX_NAME>;
+	unsigned count;			/* one that is open already keeps its own */
+	unsigned hyper reclaims;	/* not 0: the handle that it had */
+};
+
+struct tn_named {
+	unsigned hyper handle;
+	tn_id id;
+	unsigned count;
+};
+
+struct tn_semaphore {
+	unsigned count;
+	unsigned value;			/* the units that are free */
+	unsigned opens;
+	unsigned waiting;
+};
+
+/* The step's target is where the file was last seen. */
+struct tn_reclaim {
+	tn_id file;
+	unsigned hyper handle;		/* that it had; 0 for a new one */
+	unsigned access;		/* 0: it only finds the file */
+	unsigned share;
+	unsigned rights;
+	unsigned hyper file_version;	/* the last that the client knows; may be 0 */
+};
+
+/* Data that an earlier run of the server acknowledged. It takes the request's next bytes. */
+struct tn_resend {
+	unsigned hyper offset;
+	unsigned length;
+	hyper true_at;			/* the latest change time with this data, in nanoseconds */
 };
 
 struct tn_watch {
@@ -352,7 +423,14 @@ enum tn_op {
 	TN_MKNOD = 28,
 	TN_LOCK = 29,
 	TN_TEST_LOCK = 30,
-	TN_WATCH = 31
+	TN_WATCH = 31,
+	TN_LOCK_SET = 32,
+	TN_OPEN_NAME = 33,
+	TN_EXAMINE = 34,
+	TN_COMMIT = 35,
+	TN_RECLAIM = 36,
+	TN_RESEND = 37,
+	TN_RECLAIMED = 38
 };
 
 union tn_args switch (tn_op op) {
@@ -385,14 +463,24 @@ case TN_REPORT_SIZE:		tn_report_size report_size;
 case TN_AWAIT_BREAKS:		void;
 case TN_ACQUIRE:		tn_acquire acquire;
 case TN_RELEASE:		tn_release release;
-case TN_LOCK:
+case TN_LOCK:			tn_locking locking;
 case TN_TEST_LOCK:		tn_lock lock;
 case TN_WATCH:			tn_watch watch;
+case TN_LOCK_SET:		tn_lock_set lock_set;
+case TN_OPEN_NAME:		tn_open_name open_name;
+case TN_EXAMINE:		void;
+case TN_COMMIT:			bool whole_filesystem;
+case TN_RECLAIM:		tn_reclaim reclaim;
+case TN_RESEND:			tn_resend resend;
+case TN_RECLAIMED:		void;
 };
 
 /* A `length` is that of the next bytes of the reply's data. */
 union tn_result switch (tn_op op) {
-case TN_OPEN:			tn_opened opened;
+case TN_OPEN:
+case TN_RECLAIM:		tn_opened opened;
+case TN_OPEN_NAME:		tn_named named;
+case TN_EXAMINE:		tn_semaphore semaphore;
 case TN_READ:
 case TN_GET_XATTR:
 case TN_LIST_XATTRS:		unsigned length;
@@ -427,6 +515,8 @@ struct tn_step {
  */
 struct tn_request {
 	unsigned slot;
+	unsigned hyper serial;		/* not 0: the slot's last one again is the same request */
+	unsigned term;			/* not 0: each step runs only in this term of the lease */
 	unsigned hyper key;		/* 0: none */
 	tn_step steps<TN_MAX_STEPS>;
 };
@@ -436,12 +526,32 @@ struct tn_reply {
 	tn_result results<TN_MAX_STEPS>;	/* of the steps before it */
 };
 
+/* Features */
+const TN_RESUMES = 1;			/* the session outlives its connection */
+const TN_RECLAIMS = 2;			/* it caches, so a restarted server waits for it */
+
+typedef opaque tn_ticket[TN_TICKET_SIZE];
+
+/* What the client knows of the session that it had. */
+struct tn_return {
+	tn_ticket ticket;
+	unsigned hyper id;
+	unsigned hyper boot_verifier;
+	unsigned term;
+	unsigned hyper notices_heard;
+};
+
 struct tn_login {
-	unsigned hyper features;	/* none is defined yet; unknown ones are ignored */
+	unsigned hyper features;	/* unknown ones are ignored */
 	string user<TN_MAX_NAME>;	/* empty: a guest, or on the Unix socket the server's user */
 	string password<TN_MAX_PASSWORD>;
 	string share<TN_MAX_NAME>;	/* empty: none */
+	tn_return *returns;
 };
+
+/* It is the same session if `id` and `boot_verifier` are. If not, these say what is left of that. */
+const TN_IN_GRACE = 1;			/* nobody has been given what it held */
+const TN_REMEMBERED = 2;		/* its changes, so that none will be made twice */
 
 struct tn_session {
 	tn_status status;
@@ -451,6 +561,8 @@ struct tn_session {
 	unsigned term;
 	bool may_write;
 	unsigned hyper boot_verifier;	/* never 0; differs after each start of the server */
+	tn_ticket ticket;
+	unsigned flags;
 };
 
 struct tn_renewal {
@@ -480,7 +592,8 @@ program TENURE_PROGRAM {
 enum tn_notice_kind {
 	TN_BREAK = 0,
 	TN_REVOKED = 1,
-	TN_ASK_SIZE = 2
+	TN_ASK_SIZE = 2,
+	TN_CLOSED = 3			/* the server has closed the handle that `sequence` names */
 };
 
 struct tn_notice {

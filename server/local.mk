@@ -22,7 +22,6 @@ server_libserver_la_SOURCES = \
 	server/events.c \
 	server/events.h \
 	server/files/acquire.c \
-	server/files/advisory.c \
 	server/files/attributes.c \
 	server/files/breaks.c \
 	server/files/call.c \
@@ -30,19 +29,33 @@ server_libserver_la_SOURCES = \
 	server/files/close.c \
 	server/files/data.c \
 	server/files/dormant.c \
+	server/files/enrollment.c \
 	server/files/entries.c \
 	server/files/files.c \
 	server/files/files.h \
+	server/files/flush.c \
+	server/files/grace.c \
+	server/files/grace.h \
 	server/files/inspect.c \
 	server/files/inspect.h \
+	server/files/inspect_locks.c \
 	server/files/internal.h \
 	server/files/intervene.c \
 	server/files/lasting.c \
 	server/files/listing.c \
+	server/files/lock_turns.c \
 	server/files/locks.c \
+	server/files/names.c \
 	server/files/node.c \
 	server/files/open.c \
+	server/files/pulse.c \
+	server/files/pulse.h \
+	server/files/reclaim.c \
+	server/files/recovery.h \
 	server/files/rename.c \
+	server/files/resend.c \
+	server/files/roster.c \
+	server/files/roster.h \
 	server/files/share.c \
 	server/files/subject.c \
 	server/files/watch.c \
@@ -52,17 +65,24 @@ server_libserver_la_SOURCES = \
 	server/listener.c \
 	server/listener.h \
 	server/native/internal.h \
+	server/native/journal.c \
+	server/native/journal.h \
+	server/native/lease.c \
 	server/native/login.c \
 	server/native/native.c \
 	server/native/native.h \
 	server/native/notices.c \
+	server/native/redo.c \
+	server/native/replies.c \
 	server/native/request.c \
 	server/native/session.c \
 	server/native/steps.c \
 	server/native/steps.h \
 	server/native/steps_data.c \
+	server/native/steps_locks.c \
 	server/native/steps_names.c \
 	server/native/steps_opens.c \
+	server/native/steps_recovery.c \
 	server/options.c \
 	server/options.h \
 	server/password.c \

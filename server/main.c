@@ -7,6 +7,7 @@
 #include "server/banner.h"
 #include "server/certificate.h"
 #include "server/files/inspect.h"
+#include "server/files/recovery.h"
 #include "server/native/native.h"
 #include "server/options.h"
 #include "server/password.h"
@@ -56,6 +57,7 @@ static void go_on_stopping(evutil_socket_t fd, short what, void *argument)
 
 	if (daemon->phase == RECALLING && recall_is_over(daemon)) {
 		daemon->phase = CLOSING;
+		files_freeze(daemon->server.files);
 		native_close(daemon->native);
 		smb_close(daemon->smb);
 		admin_close(daemon->admin);
@@ -77,7 +79,7 @@ static void on_signal(evutil_socket_t number, short what, void *argument)
 	} else if (daemon->phase == SERVING) {
 		daemon->phase = RECALLING;
 		daemon->patience_ends_ms = clock_ms() + daemon->server.config->session_lease_ms;
-		native_stop_listening(daemon->native);
+		native_stop_admitting(daemon->native);
 		smb_stop_listening(daemon->smb);
 		files_recall_all(daemon->server.files);
 		timer_set_ms(daemon->stop_timer, 0);

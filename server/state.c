@@ -10,8 +10,6 @@
 
 #include "util/path.h"
 
-#define DATABASE_NAME "state.db"
-
 /* Entry `n` takes the schema from version n to n + 1. A released entry never changes. */
 static const char *const migrations[] = {
 	"CREATE TABLE accounts ("
@@ -21,6 +19,8 @@ static const char *const migrations[] = {
 	"  scrypt_hash BLOB NOT NULL,"
 	"  nt_hash BLOB);",
 };
+
+static const struct schema accounts_schema = { "state.db", migrations, ARRAY_SIZE(migrations) };
 
 static bool take_directory(struct state *state, const char *directory, struct problem *problem)
 {
@@ -56,48 +56,54 @@ static bool read_version(sqlite3 *database, int *version)
 	return found;
 }
 
-static bool migrate(sqlite3 *database, int from)
+static bool migrate(sqlite3 *database, const struct schema *schema, int from)
 {
 	char *script = sqlite3_mprintf("BEGIN; %s PRAGMA user_version = %d; COMMIT;",
-				       migrations[from], from + 1);
+				       schema->migrations[from], from + 1);
 	bool done = script && sqlite3_exec(database, script, NULL, NULL, NULL) == SQLITE_OK;
 
 	sqlite3_free(script);
 	return done;
 }
 
-static bool open_database(struct state *state, const char *path, struct problem *problem)
+static bool open_database(const char *path, const struct schema *schema, sqlite3 **database,
+			  struct problem *problem)
 {
-	const int latest = ARRAY_SIZE(migrations);
+	const int latest = schema->version;
 	int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600), version = 0;
 	bool done;
 
 	if (fd < 0)
 		return problem_set(problem, "%s: %s", path, strerror(errno));
 	close(fd);
-	done = sqlite3_open_v2(path, &state->database, SQLITE_OPEN_READWRITE, NULL) == SQLITE_OK &&
-	       read_version(state->database, &version);
+	done = sqlite3_open_v2(path, database, SQLITE_OPEN_READWRITE, NULL) == SQLITE_OK &&
+	       read_version(*database, &version);
 	if (done && (version < 0 || version > latest))
 		return problem_set(
 			problem,
 			"%s has format %d, and this tenured knows formats up to %d; use a later release",
 			path, version, latest);
 	for (; done && version < latest; version++)
-		done = migrate(state->database, version);
-	return done || problem_set(problem, "%s: %s", path, sqlite3_errmsg(state->database));
+		done = migrate(*database, schema, version);
+	return done || problem_set(problem, "%s: %s", path, sqlite3_errmsg(*database));
+}
+
+bool state_open_database(const char *directory, const struct schema *schema, sqlite3 **database,
+			 struct problem *problem)
+{
+	char *path = path_join(directory, schema->file_name);
+	bool done = path ? open_database(path, schema, database, problem)
+			 : problem_set(problem, "%s", strerror(ENOMEM));
+
+	free(path);
+	return done;
 }
 
 bool state_open(struct state *state, const char *directory, struct problem *problem)
 {
-	char *path = path_join(directory, DATABASE_NAME);
-	bool done;
-
 	*state = (struct state){ .lock = -1 };
-	if (!path)
-		return problem_set(problem, "%s", strerror(ENOMEM));
-	done = take_directory(state, directory, problem) && open_database(state, path, problem);
-	free(path);
-	return done;
+	return take_directory(state, directory, problem) &&
+	       state_open_database(directory, &accounts_schema, &state->database, problem);
 }
 
 void state_close(struct state *state)

@@ -1,15 +1,25 @@
 noinst_LTLIBRARIES += util/libutil.la util/libjson.la util/libchecksum.la
 
 util_libutil_la_SOURCES = \
+	util/boot.c \
+	util/boot.h \
 	util/clock.h \
 	util/hash.c \
 	util/hash.h \
+	util/intervals.c \
+	util/intervals.h \
 	util/list.h \
+	util/lock.c \
+	util/lock.h \
+	util/locktable.c \
+	util/locktable.h \
 	util/log.c \
 	util/log.h \
 	util/loop.c \
 	util/loop.h \
 	util/macros.h \
+	util/mapped.c \
+	util/mapped.h \
 	util/pages.c \
 	util/pages.h \
 	util/path.c \

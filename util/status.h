@@ -49,13 +49,19 @@
 	X(LOCKED,              39, "locked",               EACCES,       "that part of the file is locked") \
 	X(NOT_LOCKED,          40, "not-locked",           ENOLCK,       "no such lock is held") \
 	X(CANNOT_DELETE,       41, "cannot-delete",        EPERM,        "it is marked read-only") \
+	X(TIMED_OUT,           42, "timed-out",            ETIMEDOUT,    "the wait has reached its time limit") \
+	X(DEADLOCK,            43, "deadlock",             EDEADLK,      "waiting would be a deadlock") \
+	X(LAPSED,              44, "lapsed",               ENOLCK,       "the session's lease had run out") \
+	X(UNCERTAIN,           45, "uncertain",            EIO,          "the connection was lost, and the change may or may not have been made") \
 	/* The rest never travel. */ \
-	X(DISCONNECTED,        42, "disconnected",         ENOTCONN,     "the connection to the server is lost") \
-	X(UNTRUSTED,           43, "untrusted",            EKEYREJECTED, "the server's certificate is not trusted") \
-	X(CONFLICT,            44, "conflict",             EEXIST,       "unwritten data was kept as a conflict copy") \
-	X(PARKED,              45, "parked",               EAGAIN,       "waiting; run again when woken") \
-	X(WOULD_BLOCK,         46, "would-block",          EAGAIN,       "needs the disk; run again on a worker") \
-	X(RACED,               47, "raced",                EAGAIN,       "a name changed meanwhile; run again")
+	X(DISCONNECTED,        46, "disconnected",         ENOTCONN,     "the connection to the server is lost") \
+	X(LOCK_LOST,           47, "lock-lost",            ENOLCK,       "a lock was lost while this client was out of touch") \
+	X(UNTRUSTED,           48, "untrusted",            EKEYREJECTED, "the server's certificate is not trusted") \
+	X(CONFLICT,            49, "conflict",             EEXIST,       "unwritten data was kept as a conflict copy") \
+	X(INTERRUPTED,         50, "interrupted",          EINTR,        "interrupted") \
+	X(PARKED,              51, "parked",               EAGAIN,       "waiting; run again when woken") \
+	X(WOULD_BLOCK,         52, "would-block",          EAGAIN,       "needs the disk; run again on a worker") \
+	X(RACED,               53, "raced",                EAGAIN,       "a name changed meanwhile; run again")
 /* clang-format on */
 
 enum status {

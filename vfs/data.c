@@ -146,15 +146,13 @@ enum status vfs_punch(const struct vfs_object *file, struct extent extent)
 	return change_space(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, extent);
 }
 
-enum status vfs_flush(const struct vfs_object *file)
+static enum status flush_with(const struct vfs_object *file, int (*flush)(int fd))
 {
-	enum status st = file->stream ? stream_flush(file) : ST_OK;
 	struct stat kind;
+	enum status st;
 	int fd;
 
-	if (st != ST_OK)
-		return st;
-	if (fsync(file->fd) == 0)
+	if (flush(file->fd) == 0)
 		return ST_OK;
 	if (errno != EBADF)
 		return status_from_errno(errno);
@@ -164,9 +162,21 @@ enum status vfs_flush(const struct vfs_object *file)
 	fd = reopen(file->export->vfs, file->fd, O_RDONLY | O_NONBLOCK);
 	if (fd < 0)
 		return status_from_errno(errno);
-	st = status_of_call(fsync(fd));
+	st = status_of_call(flush(fd));
 	close(fd);
 	return st;
+}
+
+enum status vfs_flush(const struct vfs_object *file)
+{
+	enum status st = file->stream ? stream_flush(file) : ST_OK;
+
+	return st == ST_OK ? flush_with(file, fsync) : st;
+}
+
+enum status vfs_flush_filesystem(const struct vfs_object *file)
+{
+	return flush_with(file, syncfs);
 }
 
 enum status vfs_extents(const struct vfs_object *file, uint64_t offset, struct extent *extents,

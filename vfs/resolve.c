@@ -281,7 +281,8 @@ static enum status resolve_below(struct vfs_export *export, const struct file_na
 				 bool may_block, struct vfs_place *place)
 {
 	char base_path[PATH_MAX], path[PATH_MAX];
-	enum status st = resolve_id(export, name->base, false, may_block, base_path, place);
+	enum status st =
+		resolve_id(export, name->base, name->was_issued, may_block, base_path, place);
 	struct vfs_place again;
 
 	if (st != ST_OK || (!*name->path && !(name->follow && S_ISLNK(place->attr.mode))))

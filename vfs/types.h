@@ -47,6 +47,7 @@ struct file_name {
 	bool follow; /* a symbolic link at the end; those before it are always followed */
 	enum name_matching matching;
 	const char *stream; /* a named stream of that file, in any case; or NULL */
+	bool was_issued;    /* `base` is known to have been a file here, so it is worth a search */
 };
 
 /* A time whose tv_nsec is UTIME_OMIT is left alone; UTIME_NOW is the server's time. */

@@ -231,6 +231,7 @@ enum status vfs_resize(const struct vfs_object *file, uint64_t size);
 enum status vfs_allocate(const struct vfs_object *file, struct extent extent, bool keep_size);
 enum status vfs_punch(const struct vfs_object *file, struct extent extent);
 enum status vfs_flush(const struct vfs_object *file);
+enum status vfs_flush_filesystem(const struct vfs_object *file);
 
 /* The stretches from `offset` on that are not holes. `count` is the room, then the number. */
 enum status vfs_extents(const struct vfs_object *file, uint64_t offset, struct extent *extents,

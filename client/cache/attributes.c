@@ -10,11 +10,14 @@ enum {
 	PINNING_MS = 1000
 };
 
-void entry_take_turn(struct entry *entry)
+enum status entry_take_turn(struct entry *entry)
 {
-	while (entry->is_changing)
-		session_wait(entry->session);
-	entry->is_changing = true;
+	enum status st = ST_OK;
+
+	while (st == ST_OK && entry->is_changing)
+		st = session_await(entry->session);
+	entry->is_changing |= st == ST_OK;
+	return st;
 }
 
 void entry_end_turn(struct entry *entry)
@@ -108,9 +111,10 @@ enum status entry_run(struct entry *entry, struct call *call)
 static enum status change(struct entry *entry, struct call *call)
 {
 	unsigned last = call->exchange.step_count - 1;
-	enum status st;
+	enum status st = entry_take_turn(entry);
 
-	entry_take_turn(entry);
+	if (st != ST_OK)
+		return st;
 	st = entry_flush(entry, KEEP_HOLDING);
 	if (st == ST_OK) {
 		st = entry_run(entry, call);
@@ -126,15 +130,16 @@ enum status cache_set_attr(struct entry *entry, const tn_set_attr *wanted, struc
 	struct tenure *session = entry->session;
 	bool bars_reading = (wanted->flags & TN_SET_MODE) && (wanted->mode & 0444) != 0444;
 	struct call call = { 0 };
-	enum status st;
+	enum status st = ST_OK;
 
 	session_lock(session);
 	if (bars_reading) {
 		session->names_going++;
-		handles_tell_all(session);
+		st = handles_tell_all(session);
 	}
 	CALL_STEP(&call, TN_SET_ATTR, NO_TARGET, set_attr) = *wanted;
-	st = change(entry, &call);
+	if (st == ST_OK)
+		st = change(entry, &call);
 	if (wanted->flags & TN_SET_MODE)
 		entry->may_not_open = true;
 	session->names_going -= bars_reading;

@@ -1,6 +1,6 @@
 /*
- * Giving grants back. An answer waits for three things: the view has dropped what it was shown,
- * the held writes are on the server, and the server knows of the opens that were made under H.
+ * Giving grants back. An answer waits until the view has dropped what it was shown, and the server
+ * has the held writes, the locks that were kept under W, and the opens that were made under H.
  */
 #include "client/cache/internal.h"
 
@@ -30,8 +30,10 @@ static void send_answer(struct entry *entry)
 		step.args = (tn_args){
 			TN_ACK, { .ack = { entry->id, entry->sequence, entry->rights, false } }
 		};
-	if (entry->owes_ack || entry->owes_release)
+	if (entry->owes_ack || entry->owes_release) {
 		errand_add(session, step);
+		grant_claim(entry, entry->rights);
+	}
 	errands_send(session);
 	list_remove(&entry->in_answering);
 	entry->owes_ack = entry->owes_release = entry->answers_early = entry->is_losing_handle =
@@ -57,17 +59,18 @@ static bool awaits_release(struct entry *entry)
 
 void answer_advance(struct entry *entry)
 {
-	bool has_unsettled_opens;
+	bool has_unsettled_opens, has_unsent_locks;
 
 	if (!entry_is_answering(entry))
 		return;
 	has_unsettled_opens = !(entry->rights & TN_CACHE_HANDLE) &&
 			      (awaits_release(entry) || handles_tell(entry));
+	has_unsent_locks = locks_hand_over(entry);
 	if (entry->held)
 		entry_flush_soon(entry);
 	if (!entry->rights)
 		view_withdraw(entry);
-	if (!has_unsettled_opens && !entry->held &&
+	if (!has_unsettled_opens && !has_unsent_locks && !entry->held &&
 	    (entry->rights || entry->answers_early || view_is_clear(entry)))
 		send_answer(entry);
 }
@@ -138,8 +141,10 @@ static void take_break(struct entry *entry, const tn_notice *notice)
 		notice->needs_answer && (notice->from & ~notice->to & TN_CACHE_HANDLE);
 	back_off(entry, keep);
 	begin_answer(entry, keep);
-	if (notice->kind != TN_BREAK || (!notice->needs_answer && !keep))
+	if (notice->kind != TN_BREAK || (!notice->needs_answer && !keep)) {
+		grant_claim(entry, 0);
 		grant_lose(entry);
+	}
 	if (entry->open_files)
 		event_post(entry->session, TENURE_EVENT_BREAK, entry);
 	answer_advance(entry);
@@ -164,6 +169,23 @@ static void acknowledge_blindly(struct tenure *session, const tn_notice *notice)
 	errand_add(session, (tn_step){ NO_TARGET, { TN_ACK, { .ack = ack } } });
 }
 
+static void take_closing(struct tenure *session, const tn_notice *notice)
+{
+	struct entry *entry = entry_use(entry_find(session, &notice->file));
+
+	if (!entry)
+		return;
+	list_each_safe(at, &entry->handles) {
+		struct handle *handle = container_of(at, struct handle, in_entry);
+
+		if (handle->state == HANDLE_OPEN && handle->id == notice->sequence) {
+			handle_lose(handle, ST_BAD_HANDLE);
+			break;
+		}
+	}
+	entry_put(entry);
+}
+
 void breaks_take_notice(void *context, const tn_notice *notice)
 {
 	struct tenure *session = context;
@@ -172,6 +194,8 @@ void breaks_take_notice(void *context, const tn_notice *notice)
 	session_lock(session);
 	if (notice->kind == TN_ASK_SIZE)
 		report_size(session, &notice->file);
+	else if (notice->kind == TN_CLOSED)
+		take_closing(session, notice);
 	else if ((entry = entry_get(session, &notice->file)))
 		take_break(entry, notice);
 	else

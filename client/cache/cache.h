@@ -7,6 +7,7 @@
 
 #include "client/link/credentials.h"
 #include "client/tenure.h"
+#include "util/lock.h"
 #include "util/ranges.h"
 
 /* What is known of one file of the server, whichever names it has. */
@@ -32,7 +33,7 @@ struct view {
 
 	void (*store)(void *context, struct entry *entry, const void *data, size_t size);
 
-	/* One line on held writes that could not be written. Does not block. */
+	/* One line on writes, opens or locks that have been lost. Does not block. */
 	void (*complain)(void *context, const char *text);
 };
 
@@ -44,6 +45,15 @@ enum status cache_connect(struct tenure *session, const struct url *url, enum as
 			  struct problem *problem);
 const struct settings *cache_settings(const struct tenure *session);
 bool cache_may_write(const struct tenure *session);
+
+/*
+ * While this thread's next calls wait for the server or a lock, they ask `gives_up` now and then,
+ * with the session's lock held, and end with ST_INTERRUPTED on a yes.
+ */
+void cache_begin_call(bool (*gives_up)(void *context), void *context);
+
+/* Lowers server-timeout. */
+void cache_limit_patience(struct tenure *session, uint64_t ms);
 
 /* With NULL, it returns once no function of the old view is running. */
 void cache_set_view(struct tenure *session, const struct view *view);
@@ -63,6 +73,11 @@ enum counter {
 	COUNT_DISK_HITS,
 	COUNT_DAMAGED_BLOCKS,
 	COUNT_FAILED_WRITES,
+	COUNT_UNSYNCED_BYTES,
+	COUNT_BYTES_RESENT,
+	COUNT_RECONNECTS,
+	COUNT_LOST_HANDLES,
+	COUNT_LOST_LOCKS,
 	COUNTERS
 };
 
@@ -193,12 +208,13 @@ enum status cache_copy(struct tenure_file *from, tn_extent *source, struct tenur
 /* Moves `*offset` to the next data or hole. ST_NOT_FOUND if there is none. */
 enum status cache_seek(struct tenure_file *file, uint64_t *offset, bool to_hole);
 
-/* Advisory locks */
+/* Locks */
 
-/* While it waits it asks `gives_up` now and then, and ends with ST_CANCELLED on a yes. */
-enum status cache_lock(struct tenure_file *file, const tn_lock *lock,
-		       bool (*gives_up)(void *context), void *context);
-enum status cache_test_lock(struct tenure_file *file, tn_lock *lock);
+/* Takes or releases. A negative timeout is none. */
+enum status cache_lock(struct tenure_file *file, const struct lock *lock, int timeout_ms);
+
+/* Makes `lock` one that is in its way, or of the kind LOCK_RELEASE. */
+enum status cache_test_lock(struct tenure_file *file, struct lock *lock);
 
 /* All the owner's record locks on the file. Others end with the open that they were taken by. */
 void cache_unlock_owner(struct tenure_file *file, uint64_t owner);

@@ -2,6 +2,10 @@
 #include "client/cache/internal.h"
 #include "util/text.h"
 
+enum {
+	ABANDON_AGAIN_MS = 50
+};
+
 static void on_parked(struct exchange *exchange)
 {
 	struct call *call = container_of(exchange, struct call, exchange);
@@ -24,34 +28,65 @@ static void on_done(struct exchange *exchange)
 	session_lock(session);
 	list_remove(&call->in_parked);
 	call->is_finished = true;
-	if (call->waiter)
+	call->epoch = session->arrival.epoch;
+	if (exchange->status == ST_CANCELLED)
+		exchange->status = ST_INTERRUPTED;
+	/* A change that may yet be made under this session's key would break none of its grants. */
+	if (exchange->status == ST_UNCERTAIN) {
+		session->blind_until = ++session->clock;
+		grants_lose_all(session);
+	}
+	if (call->waiter) {
+		session->replies_untaken++;
 		pthread_cond_signal(call->waiter);
+	}
 	if (call->take)
 		call->take(call);
 	session_unlock(session);
 }
 
-/* As this is under the lock, a call with a handle in it cannot slip onto a later connection. */
 void call_start(struct call *call, struct tenure *session)
 {
 	call->session = session;
 	call->began = ++session->clock;
 	call->is_finished = false;
-	call->exchange.key = CACHE_KEY;
+	call->exchange.key = call->is_keyless ? 0 : CACHE_KEY;
 	call->exchange.done = on_done;
 	call->exchange.on_parked = on_parked;
 	link_submit(&call->exchange, session->link);
 }
 
+/* One that the server is working on cannot be abandoned, unless the connection goes too. */
+static void abandon(struct call *call, enum status why)
+{
+	struct tenure *session = call->session;
+
+	session_unlock(session);
+	link_abandon(&call->exchange, why);
+	session_lock(session);
+	if (!call->is_finished)
+		session_wait_ms(session, call->waiter, ABANDON_AGAIN_MS);
+}
+
 enum status call_wait(struct call *call)
 {
-	pthread_cond_t waiter = PTHREAD_COND_INITIALIZER;
+	struct tenure *session = call->session;
+	pthread_cond_t waiter;
 
+	if (call->is_finished)
+		return call->exchange.status;
+	condition_init(&waiter);
 	call->waiter = &waiter;
-	while (!call->is_finished)
-		pthread_cond_wait(&waiter, &call->session->lock);
+	while (!call->is_finished) {
+		enum status st = session_await_on(session, &waiter);
+
+		if (st != ST_OK)
+			abandon(call, st);
+	}
 	call->waiter = NULL;
 	pthread_cond_destroy(&waiter);
+	if (--session->replies_untaken == 0 && session_is_recovering(session))
+		session_announce(session);
 	return call->exchange.status;
 }
 
@@ -116,15 +151,33 @@ static bool remind_of_subjects(const struct call *call)
 	return call->subjects[0] != NULL;
 }
 
+/* A request that was held up for longer than the lease must not act under a lock that is gone. */
+static enum status run_under_locks(struct call *call, struct tenure *session)
+{
+	const struct entry *entry = call->subjects[0];
+	unsigned losses = entry ? entry->lock_losses : 0;
+
+	for (;;) {
+		enum status st;
+
+		call->exchange.term = entry && entry_has_own_locks(entry) ? session->lock_term : 0;
+		call_start(call, session);
+		if (call_wait(call) != ST_LAPSED || !call->exchange.term)
+			return call->exchange.status;
+		exchange_rewind(&call->exchange, 0);
+		st = session_await_later_term(session, call->exchange.term);
+		call->exchange.status =
+			st == ST_OK && entry->lock_losses != losses ? ST_LOCK_LOST : st;
+		if (call->exchange.status != ST_OK)
+			return call->exchange.status;
+	}
+}
+
 enum status call_run(struct call *call, struct tenure *session)
 {
-	uint64_t disconnected_at = session->disconnected_at;
-
-	call_start(call, session);
-	if (!is_unknown(call_wait(call)) || call_did(call, 0) || !remind_of_subjects(call) ||
-	    session->disconnected_at != disconnected_at)
+	if (!is_unknown(run_under_locks(call, session)) || call_did(call, 0) ||
+	    !remind_of_subjects(call))
 		return call->exchange.status;
 	exchange_rewind(&call->exchange, 0);
-	call_start(call, session);
-	return call_wait(call);
+	return run_under_locks(call, session);
 }

@@ -38,6 +38,7 @@ static void file_free(struct tenure_file *file, uint64_t linger_ms)
 
 	if (entry->held && entry->held->writer == file)
 		entry->held->writer = NULL;
+	locks_end_with(file);
 	list_remove(&file->link);
 	entry->open_files--;
 	entry->may_be_closing = false;
@@ -59,20 +60,25 @@ static enum status close_file(struct tenure_file *file, bool reports)
 	bool lingers;
 
 	session_lock(session);
-	locks_end_with(file);
 	st = flush_for_close(file, RESCUE);
+	locks_end_with(file);
+	locks_await_outbox(file->entry);
 	if (st == ST_OK && reports && (file->access & TN_ACCESS_WRITE))
 		st = failure_for_file(file);
 	lingers = handle_may_linger(file->handle);
 	file_free(file, lingers ? session->settings.close_delay_ms : 0);
-	while (!lingers && !session->view && session->closes_under_way > 0)
-		session_wait(session);
+	while (!lingers && !session->view && session->closes_under_way > 0 &&
+	       session_await(session) == ST_OK)
+		continue;
 	return session_leave(session, st);
 }
 
 int tenure_close(struct tenure_file *file)
 {
-	return file ? report(close_file(file, true), "held writes") : 0;
+	if (!file)
+		return 0;
+	patience_begin(file->entry->session);
+	return report(close_file(file, true), "held writes");
 }
 
 void cache_release(struct tenure_file *file)

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "client/cache/internal.h"
+#include "util/text.h"
 
 static uint64_t id_code(const tn_id *id)
 {
@@ -33,7 +34,6 @@ static struct entry *entry_new(struct tenure *session, const tn_id *id)
 	list_init(&entry->blocks);
 	list_init(&entry->fetches);
 	list_init(&entry->handles);
-	list_init(&entry->lock_owners);
 	list_init(&entry->waiting_fills);
 	hash_insert(&session->entries, &entry->by_id, id_code(id));
 	session->name_memory += sizeof(*entry);
@@ -113,6 +113,7 @@ void entry_free(struct entry *entry)
 	if (entry->link_text)
 		session->name_memory -= strlen(entry->link_text) + 1;
 	free(entry->link_text);
+	free(entry->token);
 	session->name_memory -= sizeof(*entry);
 	free(entry);
 }
@@ -148,6 +149,10 @@ void entry_path(const struct entry *entry, char path[PATH_MAX])
 {
 	char *end = path + PATH_MAX - 1, *start = end;
 
+	if (entry && entry->token) {
+		text_copy(path, PATH_MAX, entry->token->name);
+		return;
+	}
 	*end = '\0';
 	for (; entry && entry->parent; entry = entry->parent) {
 		size_t length = strlen(entry->leaf);

@@ -41,7 +41,7 @@ void errands_send(struct tenure *session)
 			errand->call.exchange.step_count < EXCHANGE_STEPS))
 		return;
 	if (++session->errands_under_way > MOST_UNDER_WAY)
-		link_hang_up(session->link);
+		link_start_over(session->link);
 	session->errand = NULL;
 	call_start(&errand->call, session);
 }

@@ -163,7 +163,8 @@ static void evict_entries(struct tenure *session, struct entry *none)
 
 void memory_trim(struct tenure *session)
 {
-	size_t most = session->budget - MIN(session->name_memory, session->budget / 2);
+	size_t most = session->budget - MIN(session->name_memory, session->budget / 2) -
+		      MIN(session->unsynced_memory, session->budget / 4);
 	struct block *victim;
 
 	while ((memory_of_blocks(session) > most ||

@@ -69,6 +69,13 @@ void failure_clear(struct failure *failure)
 	*failure = (struct failure){ ST_OK, NULL };
 }
 
+void failure_publish(struct tenure *session, const struct problem *what)
+{
+	session->last_failure = *what;
+	if (session->view)
+		session->view->complain(session->view->context, what->text);
+}
+
 static enum status failure_peek(const struct failure *failure)
 {
 	if (failure->text) {

@@ -22,8 +22,7 @@ static void fetch_end(struct fetch *fetch)
 	list_remove(&fetch->link);
 	memory_trim(session);
 	session_announce(session);
-	handle_put(fetch->handle,
-		   handle_may_linger(fetch->handle) ? session->settings.close_delay_ms : 0);
+	handle_let_go(fetch->handle);
 	exchange_clear(&fetch->call.exchange);
 	free(fetch);
 }

@@ -50,7 +50,7 @@ void grant_lose(struct entry *entry)
 	entry->is_fading = entry->has_attr = false;
 	entry->trusted_until_ms = 0;
 	list_remove(&entry->in_trusted);
-	handles_drop(entry, false);
+	handles_drop_virtual(entry);
 	if (!entry->held && (!entry->attr.file_version || !session_remembers(entry->session)))
 		blocks_invalidate(entry);
 	view_doubt(entry);
@@ -62,6 +62,13 @@ void grants_lose_all(struct tenure *session)
 {
 	session->has_grants = false;
 	entries_each(session, grant_lose);
+}
+
+void grant_claim(struct entry *entry, unsigned rights)
+{
+	if (!entry->claimed != !rights)
+		entry->claimed_at = ++entry->session->clock;
+	entry->claimed = rights;
 }
 
 static bool has_version(const struct entry *entry, const tn_attr *attr)
@@ -95,6 +102,7 @@ static void catch_up(struct entry *entry, const struct call *call, const tn_attr
 		blocks_invalidate(entry);
 		view_doubt(entry);
 		entry->changed_at = call->began - 1;
+		entry->claimed_at = ++entry->session->clock;
 	}
 	take_attr(entry, attr);
 	entry->has_attr = true;
@@ -117,7 +125,7 @@ static bool is_in_force(struct entry *entry, const struct call *call,
 	struct tenure *session = entry->session;
 
 	if (!(report->rights & TN_CACHE_READ) || (report->flags & TN_GRANT_IS_BREAKING) ||
-	    call->began < MAX(entry->blind_until, session->disconnected_at) ||
+	    call->began < MAX(entry->blind_until, session->blind_until) ||
 	    report->sequence <= entry->broken_sequence || entry_is_answering(entry) ||
 	    link_lease_left_ms(session->link, report->term) == 0)
 		return false;
@@ -134,6 +142,7 @@ static void add_rights(struct entry *entry, const struct call *call,
 	if ((report->rights & TN_CACHE_WRITE) && !entry->held)
 		entry->write_sequence = report->sequence;
 	entry->rights |= report->rights & (entry->held ? TN_READ_HANDLE : TN_BATCH);
+	grant_claim(entry, entry->claimed | entry->rights);
 	if (report->sequence >= entry->sequence) {
 		entry->sequence = report->sequence;
 		entry->has_locks = report->flags & TN_HAS_LOCKS;
@@ -147,7 +156,7 @@ static void add_rights(struct entry *entry, const struct call *call,
 static bool go_without(struct entry *entry, const struct call *call, const tn_attr *attr)
 {
 	if (entry->held || entry->rights || entry->is_fading ||
-	    call->began < entry->session->disconnected_at)
+	    call->began < entry->session->blind_until)
 		return call_is_current(call, entry);
 	if (entry_is_trusted(entry) && has_version(entry, attr))
 		return call_is_current(call, entry);

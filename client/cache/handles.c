@@ -51,8 +51,10 @@ static void handle_close(struct handle *handle)
 	list_remove(&handle->in_entry);
 	list_each(at, &entry->handles)
 		any_stays |= handle_at(at)->state == HANDLE_OPEN;
-	if (!any_stays)
+	if (!any_stays) {
 		entry->rights &= ~TN_CACHE_WRITE;
+		grant_claim(entry, entry->claimed & ~TN_CACHE_WRITE);
+	}
 	if (handle->access & TN_ACCESS_WRITE)
 		disk_store_written(entry);
 	free(handle);
@@ -80,6 +82,12 @@ static bool suits(const struct handle *handle, const tn_open *args)
 	return handle->state == HANDLE_OPEN && (!handle->users || handle->share == TN_ACCESS_ALL);
 }
 
+void handle_use(struct handle *handle)
+{
+	if (handle->users++ == 0)
+		leave_list(handle);
+}
+
 struct handle *handle_share(struct entry *entry, const tn_open *args)
 {
 	bool has_right = (args->rights & TN_CACHE_HANDLE) && entry_may(entry, TN_CACHE_HANDLE) &&
@@ -93,8 +101,7 @@ struct handle *handle_share(struct entry *entry, const tn_open *args)
 		may_be_virtual &= (handle->share & TN_ACCESS_READ) != 0;
 		if (!suits(handle, args) || !(has_right || (handle->is_pin && !handle->users)))
 			continue;
-		if (handle->users++ == 0)
-			leave_list(handle);
+		handle_use(handle);
 		handle->waits_for_flush = handle->is_pin = false;
 		return handle;
 	}
@@ -128,6 +135,12 @@ void handle_put(struct handle *handle, uint64_t linger_ms)
 					: handle->due_ms);
 }
 
+void handle_let_go(struct handle *handle)
+{
+	handle_put(handle,
+		   handle_may_linger(handle) ? handle->entry->session->settings.close_delay_ms : 0);
+}
+
 static tn_open args_of(const struct handle *handle, unsigned flags)
 {
 	return (tn_open){ .access = handle->access,
@@ -138,9 +151,16 @@ static tn_open args_of(const struct handle *handle, unsigned flags)
 
 static void take_handle(struct handle *handle, const struct call *call)
 {
-	bool is_open = call_did(call, 0) && call->began > call->session->disconnected_at;
+	bool is_open = call_did(call, 0);
 
 	list_remove(&handle->in_session);
+	if (handle->state == HANDLE_LOST) {
+		if (is_open)
+			errand_add(call->session,
+				   (tn_step){ by_handle(CALL_RESULT(call, 0, opened).handle),
+					      { .op = TN_CLOSE } });
+		return;
+	}
 	handle->state = is_open ? HANDLE_OPEN : HANDLE_DROPPED;
 	handle->id = is_open ? CALL_RESULT(call, 0, opened).handle : 0;
 	session_announce(call->session);
@@ -194,9 +214,11 @@ bool handles_tell(struct entry *entry)
 	return is_under_way;
 }
 
-void handles_tell_all(struct tenure *session)
+enum status handles_tell_all(struct tenure *session)
 {
-	while (!list_empty(&session->virtual_handles)) {
+	enum status st = ST_OK;
+
+	while (st == ST_OK && !list_empty(&session->virtual_handles)) {
 		list_each_safe(at, &session->virtual_handles) {
 			struct handle *handle = container_of(at, struct handle, in_session);
 
@@ -204,15 +226,54 @@ void handles_tell_all(struct tenure *session)
 				tell(handle);
 		}
 		if (!list_empty(&session->virtual_handles))
-			session_wait(session);
+			st = session_await(session);
 	}
+	return st;
 }
 
-void handle_lose(struct handle *handle)
+static void report_loss(const struct handle *handle, enum status why)
 {
-	if (handle->state != HANDLE_LOST)
-		event_post(handle->entry->session, TENURE_EVENT_LOST_HANDLE, handle->entry);
+	struct tenure *session = handle->entry->session;
+	struct problem what;
+	char path[PATH_MAX];
+
+	entry_path(handle->entry, path);
+	problem_format(&what, "%s: an open of it is lost: %s", path, status_text(why));
+	session->counters[COUNT_LOST_HANDLES]++;
+	failure_publish(session, &what);
+	event_post(session, TENURE_EVENT_LOST_HANDLE, handle->entry);
+}
+
+void handle_lose(struct handle *handle, enum status why)
+{
+	struct entry *entry = handle->entry;
+	bool had_grant = handle->state == HANDLE_OPEN && (entry->claimed & TN_CACHE_WRITE);
+
+	if (handle->state == HANDLE_LOST)
+		return;
+	leave_list(handle);
 	handle->state = HANDLE_LOST;
+	if (had_grant && !handle_for_writing(entry)) {
+		grant_claim(entry, entry->claimed & ~TN_CACHE_WRITE);
+		grant_lose(entry);
+	}
+	session_announce(entry->session);
+	if (!handle->users) {
+		handle_close(handle);
+		return;
+	}
+	if (entry->open_files)
+		report_loss(handle, why);
+	locks_lose_with(handle, why);
+}
+
+struct handle *handle_for_writing(const struct entry *entry)
+{
+	list_each(at, &entry->handles)
+		if ((handle_at(at)->access & TN_ACCESS_WRITE) &&
+		    handle_at(at)->state == HANDLE_OPEN)
+			return handle_at(at);
+	return NULL;
 }
 
 static enum status reopen(struct handle *handle)
@@ -225,7 +286,7 @@ static enum status reopen(struct handle *handle)
 	st = call_run(&call, handle->entry->session);
 	take_handle(handle, &call);
 	if (st == ST_STALE || st == ST_NOT_FOUND || st == ST_DENIED || st == ST_SHARING_VIOLATION) {
-		handle_lose(handle);
+		handle_lose(handle, st);
 		st = ST_STALE;
 	}
 	return call_end(&call, st);
@@ -243,7 +304,7 @@ enum status handle_realise(struct handle *handle)
 		else if (handle->state == HANDLE_DROPPED)
 			st = reopen(handle);
 		else
-			session_wait(handle->entry->session);
+			st = session_await(handle->entry->session);
 	}
 	return st;
 }
@@ -252,16 +313,15 @@ enum status handle_realise(struct handle *handle)
 void handle_note_status(struct handle *handle, enum status st)
 {
 	if (st == ST_BAD_HANDLE && handle->state == HANDLE_OPEN)
-		handle_lose(handle);
+		handle_lose(handle, st);
 }
 
-void handles_drop(struct entry *entry, bool open_ones_too)
+void handles_drop_virtual(struct entry *entry)
 {
 	list_each_safe(at, &entry->handles) {
 		struct handle *handle = handle_at(at);
 
-		if (handle->state != HANDLE_VIRTUAL &&
-		    !(open_ones_too && handle->state == HANDLE_OPEN))
+		if (handle->state != HANDLE_VIRTUAL)
 			continue;
 		leave_list(handle);
 		handle->state = HANDLE_DROPPED;
@@ -324,8 +384,8 @@ bool lingering_close_all(struct tenure *session)
 			handle_close(handle);
 	}
 	errands_send(session);
-	while (session->closes_under_way > 0)
-		session_wait(session);
+	while (session->closes_under_way > 0 && session_await(session) == ST_OK)
+		continue;
 	return any;
 }
 

@@ -95,17 +95,17 @@ enum status held_make_room(struct entry *entry, bool *has_room)
 	struct tenure *session = entry->session;
 	const struct held *held = entry->held;
 	struct entry *oldest;
-	enum status st = ST_OK;
+	enum status st = commit_make_room(session), flushed;
 
-	if (held &&
+	if (st == ST_OK && held &&
 	    (held->failure != ST_OK || held->is_dropped || held->ranges.count >= MOST_RANGES))
 		st = entry_flush(entry, KEEP_HOLDING);
 	while (st == ST_OK && held_memory(session) >= session->budget / 2 &&
 	       (oldest = entry_use(oldest_that_may_go(session)))) {
 		if (oldest->held->is_flushing)
-			session_wait(session);
-		else
-			entry_flush(oldest, KEEP_HOLDING);
+			st = session_await(session);
+		else if (status_is_unanswered(flushed = entry_flush(oldest, KEEP_HOLDING)))
+			st = flushed;
 		entry_put(oldest);
 	}
 	*has_room = held_memory(session) < session->budget / 2;

@@ -64,6 +64,24 @@ bool job_start(struct tenure *session, enum crew crew,
 void job_submit(struct tenure *session, enum crew crew, struct task *task);
 void job_end(struct tenure *session);
 
+/* patience.c: for how long the calling thread waits for a server */
+
+/* At the start of each call of tenure.h; with or without the lock. */
+void patience_begin(struct tenure *session);
+
+/* For a job in the background, which waits for as long as the session lasts. */
+void patience_make_endless(void);
+
+/* For a wait with a time limit, which a server that is there keeps itself. 0 is none. */
+void patience_set_deadline(uint64_t until_ms);
+
+/* ST_OK if it should go on waiting; else ST_DISCONNECTED, ST_INTERRUPTED or ST_TIMED_OUT. */
+enum status patience_check(struct tenure *session);
+
+/* As session_wait(), for what may be waiting for the server. It may return sooner. */
+enum status session_await(struct tenure *session);
+enum status session_await_on(struct tenure *session, pthread_cond_t *condition);
+
 /* failures.c */
 
 /* These set tenure_error(), and return the negative errno; or 0 for ST_OK. With or without lock. */
@@ -77,6 +95,9 @@ int report_for_file(enum status st, struct tenure_file *file);
 /* Held writes of the file had to be rescued, and `text` says where they are. */
 void failure_note(struct entry *entry, enum status st, const char *text);
 void failure_clear(struct failure *failure);
+
+/* For the log and the status. */
+void failure_publish(struct tenure *session, const struct problem *what);
 
 /* If nobody has heard of it, only failures_unheard() will now. */
 void failure_leave_to_session(struct entry *entry);
@@ -101,7 +122,9 @@ void event_post(struct tenure *session, enum tenure_event event, const struct en
 void call_start(struct call *call, struct tenure *session);
 enum status call_wait(struct call *call);
 
-/* Starts it and waits. If the server has forgotten a subject's id, it reminds it and tries again.
+/*
+ * Starts it and waits. If the server has forgotten a subject's id, it reminds it and tries again.
+ * It runs only while the locks on its first subject stand, or else gives ST_LOCK_LOST.
  */
 enum status call_run(struct call *call, struct tenure *session);
 
@@ -113,6 +136,12 @@ static inline enum status call_end(struct call *call, enum status st)
 
 #define CALL_STEP(call, op, target, member) STEP(&(call)->exchange, op, target, member)
 #define CALL_RESULT(call, index, member) RESULT(&(call)->exchange, index, member)
+
+/* Whether it ended for want of a server, or of patience, and not by the server's word. */
+static inline bool status_is_unanswered(enum status st)
+{
+	return st == ST_DISCONNECTED || st == ST_INTERRUPTED || st == ST_UNCERTAIN;
+}
 
 static inline bool call_did(const struct call *call, unsigned step)
 {
@@ -190,6 +219,9 @@ enum status grant_ask(struct entry *entry, tn_target target, tn_acquire asked, t
 /* Stops relying on R, or on trust, at once. */
 void grant_lose(struct entry *entry);
 void grants_lose_all(struct tenure *session);
+
+/* Notes what the server now takes it to have. */
+void grant_claim(struct entry *entry, unsigned rights);
 
 /* After a change of this session's. `after` is NULL if it is not known. */
 void entry_follow_change(struct entry *entry, const struct call *call, const tn_attr *after);
@@ -316,18 +348,53 @@ enum status entry_read_link(struct entry *entry);
 /* Runs a call whose steps all go to the entry. */
 enum status entry_run(struct entry *entry, struct call *call);
 
-/* One thread at a time changes a file. */
-void entry_take_turn(struct entry *entry);
+/* One thread at a time changes a file. Only ST_OK gives the turn. */
+enum status entry_take_turn(struct entry *entry);
 void entry_end_turn(struct entry *entry);
 
 /* sync.c */
 
-/* After the server has acknowledged a change of its data; or, with the turn, a sync too. */
-void entry_note_unsynced(struct entry *entry);
-void entry_note_synced(struct entry *entry);
+/* After the server has acknowledged a change of its data that could not be made again. */
+void entry_note_unkept(struct entry *entry);
+
+/* After a call that has synced the file. */
+void entry_note_synced(struct entry *entry, const struct call *call);
 
 /* What became of its earlier writes no longer matters. */
 void entry_note_emptied(struct entry *entry);
+
+/* unsynced.c */
+
+/* Keeps the writes that the call has made. Takes `data`, which is theirs, or NULL if it could not
+ * be had. */
+void unsynced_keep(struct entry *entry, const struct call *call, char *data);
+bool session_keeps_unsynced(const struct tenure *session);
+
+/* After this session has resized the file. */
+void unsynced_cut(struct entry *entry, uint64_t size);
+
+/* Lets go of those that were acknowledged before this moment. */
+void unsynced_drop(struct entry *entry, uint64_t before);
+
+/* They cannot be made durable: saves them on this machine, and tells the program. */
+void unsynced_rescue(struct entry *entry, enum status why);
+
+/* commit.c */
+
+/* Has the server put the file's acknowledged writes on its disk, and disturbs nobody. */
+enum status commit_file(struct entry *entry);
+enum status commit_all(struct tenure *session);
+
+/* Holds a writer back while too much is unsynced. */
+enum status commit_make_room(struct tenure *session);
+
+/* Starts a commit if one is due. Returns when the next is. */
+uint64_t commit_keep_house(struct tenure *session);
+
+/* resend.c */
+
+/* `is_covered`: nobody else can have changed the file since its grant was claimed. */
+enum status unsynced_resend(struct entry *entry, bool is_covered);
 
 /* listings.c */
 
@@ -356,11 +423,17 @@ struct handle *handle_new(struct entry *entry, const tn_open *args, uint64_t id)
 /* One that a new open may use without asking the server, with a user added; or NULL. */
 struct handle *handle_share(struct entry *entry, const tn_open *args);
 
+/* Adds a user. */
+void handle_use(struct handle *handle);
+
 /* Whether it would linger if its last user left now. */
 bool handle_may_linger(const struct handle *handle);
 
 /* Takes a user away. The last one lets it linger for so long, or closes it by an errand. */
 void handle_put(struct handle *handle, uint64_t linger_ms);
+
+/* The same, for a user that is no open file: it lingers if it may. */
+void handle_let_go(struct handle *handle);
 
 /* Makes it one that the server has. */
 enum status handle_realise(struct handle *handle);
@@ -369,16 +442,20 @@ enum status handle_realise(struct handle *handle);
 bool handles_tell(struct entry *entry);
 
 /* The same for all, and waits. */
-void handles_tell_all(struct tenure *session);
+enum status handles_tell_all(struct tenure *session);
 
 /* By errands; but not those that held writes need. */
 void handles_close_lingering(struct entry *entry);
 void handles_close_after_flush(struct entry *entry);
 
-/* Notes that the server does not know its virtual handles, or any of them. */
-void handles_drop(struct entry *entry, bool open_ones_too);
+/* Notes that its virtual handles have lost their grant. */
+void handles_drop_virtual(struct entry *entry);
 
-void handle_lose(struct handle *handle);
+/* The server does not have it, and will not again. One that has no user is freed. */
+void handle_lose(struct handle *handle, enum status why);
+
+/* One that can write, for held writes; or NULL. */
+struct handle *handle_for_writing(const struct entry *entry);
 
 /* After a call through it, which had this result. */
 void handle_note_status(struct handle *handle, enum status st);
@@ -392,17 +469,92 @@ bool lingering_close_all(struct tenure *session);
 /* Holds the caller back while far too many linger. */
 void lingering_wait_for_room(struct tenure *session);
 
+/* open.c */
+
+/* Takes over one user of the handle, even if it fails. */
+struct tenure_file *file_new(struct handle *handle);
+
+/* ST_OK, unless its handle or a lock of its is lost. The second waits while that is found out. */
+enum status file_failure(const struct tenure_file *file);
+enum status file_check(struct tenure_file *file);
+
 /* close.c */
 
 /* Once the link has gone. */
 void files_free_all(struct tenure *session);
 
-/* locks.c */
+/* own_locks.c: the table of the locks that this session has on a file */
 
+/* Finds or makes it. */
+struct locks *locks_get(struct entry *entry);
+void locks_put(struct locks *locks);
+
+static inline bool entry_has_own_locks(const struct entry *entry)
+{
+	return entry->locks && lock_table_count(&entry->locks->table) > 0;
+}
+
+static inline bool entry_has_mandatory_locks(const struct entry *entry)
+{
+	return entry->locks && lock_table_count_of(&entry->locks->table, RULES_WINDOWS) > 0;
+}
+
+/* Whether a mandatory lock, anybody's, leaves reads to the server. */
+bool entry_is_locked_against_caching(const struct entry *entry);
+
+/* ST_LOCKED if a mandatory lock of this session's bars it. */
+enum status locks_check_io(const struct tenure_file *file, struct range range, bool writes);
+
+/* Before a lock is added through the file. */
+bool locks_note_owner(struct tenure_file *file, const struct lock *lock);
+
+/* Changes the table, and unless the locks are kept here has the server told. */
+enum status locks_release(struct locks *locks, const struct lock *release);
+
+/* These release without waiting: an owner's POSIX locks, and those last taken through a file. */
+void locks_end_owner(struct entry *entry, uint64_t owner);
 void locks_end_with(struct tenure_file *file);
 
-/* After the server has lost them: their handles are of no more use. */
-void locks_lose(struct entry *entry);
+/* The handle of a file that has a lock; or NULL. */
+struct handle *locks_handle(const struct locks *locks);
+
+/* Forgets them all, and makes the files that had them useless. */
+void locks_lose(struct entry *entry, enum status why);
+void locks_lose_with(const struct handle *handle, enum status why);
+
+/* outbox.c: telling the server of changes to that table */
+
+tn_lock lock_to_wire(const struct lock *lock);
+bool outbox_add(struct locks *locks, const struct lock *lock);
+void outbox_send(struct locks *locks);
+
+/* Starts sending the locks that are kept here. Returns whether anything is still on its way. */
+bool locks_hand_over(struct entry *entry);
+
+/* Waits until nothing is. */
+enum status locks_await_outbox(struct entry *entry);
+
+/* For a recovery: sends the whole table, and waits. */
+enum status locks_reclaim(struct entry *entry);
+
+/* lock_request.c */
+
+struct lock_member {
+	struct tenure_file *file;
+	struct lock lock;
+};
+
+/*
+ * Asks the server once, and adds what it grants to the tables, which the caller is using.
+ * `until_ms` is 0 for a try. ST_LOCKED may also mean that too many others are waiting there.
+ */
+enum status lock_request_run(const struct lock_member *members, size_t count, uint64_t until_ms);
+
+/* locks.c */
+
+/* All or none. A negative timeout is none. */
+enum status locks_take(const struct lock_member *members, size_t count, int timeout_ms);
+enum status locks_give_up(const struct lock_member *members, size_t count);
 
 /* blocks.c */
 
@@ -510,11 +662,13 @@ void entry_flush_soon(struct entry *entry);
 /* Returns the first failure. */
 enum status entries_flush_all(struct tenure *session, enum if_it_fails if_it_fails);
 
-/* rescue.c; for the flusher, without the lock. Each says in `outcome` where the data is. */
+/* rescue.c; without the lock. Each says in `outcome` where the data is. */
 
 bool rescue_on_server(struct entry *entry, const char *path, struct problem *outcome);
 void rescue_locally(struct entry *entry, const char *path, enum status why,
 		    struct problem *outcome);
+void rescue_pieces(const struct tenure *session, const struct list *pieces, const char *path,
+		   enum status why, struct problem *outcome);
 
 /* keeper.c */
 
@@ -526,14 +680,48 @@ void keeper_wake_at(struct tenure *session, uint64_t when_ms);
 
 /* connection.c */
 
-/* Waits, for a limited time, for one that was made after `since`. Returns whether there is one. */
-bool connection_await(struct tenure *session, uint64_t since);
+/* Whether the server has this session's locks, as far as can be known. */
+bool session_is_settled(struct tenure *session);
+enum status session_await_settled(struct tenure *session);
+
+/* After ST_LAPSED: waits until the locks of that term have been restored or lost. */
+enum status session_await_later_term(struct tenure *session, uint32_t term);
+
+/* After anything that may have settled it. */
+void connection_review(struct tenure *session);
 
 /* Logs off for good, and waits. */
 void connection_end(struct tenure *session);
 
 /* Returns when it should next be called. */
 uint64_t connection_keep_house(struct tenure *session);
+
+/* recovery.c */
+
+static inline bool session_is_recovering(const struct tenure *session)
+{
+	return session->recovery.is_due || session->recovery.is_under_way;
+}
+
+void recovery_after_login(struct tenure *session);
+void recovery_after_lapse(struct tenure *session);
+void recovery_keep_house(struct tenure *session);
+
+/* As call_run(). ST_DISCONNECTED or ST_LAPSED if a later recovery must take over. */
+enum status recovery_run(struct call *call, struct tenure *session);
+
+static inline bool recovery_is_overtaken(enum status st)
+{
+	return st == ST_DISCONNECTED || st == ST_LAPSED;
+}
+
+/* reclaim.c */
+
+/* Notes what the file needs, and returns whether that is anything. */
+bool reclaim_prepare(struct entry *entry);
+
+/* Fails only if it is overtaken. */
+enum status reclaim_file(struct entry *entry);
 
 /* by_path.c */
 

@@ -50,6 +50,7 @@ static void run_job(struct task *task)
 	struct job job = *container_of(task, struct job, task);
 
 	free(container_of(task, struct job, task));
+	patience_make_endless();
 	session_lock(job.session);
 	job.run(job.session, job.entry);
 	entry_put(job.entry);

@@ -26,6 +26,7 @@ static void look_round(struct tenure *session)
 	session->keeper_wakes_ms = now_ms + LONGEST_SLEEP_MS;
 	keeper_wake_at(session, watch_lease(session, now_ms));
 	keeper_wake_at(session, held_keep_house(session));
+	keeper_wake_at(session, commit_keep_house(session));
 	keeper_wake_at(session, lingering_keep_house(session));
 	keeper_wake_at(session, trust_keep_house(session));
 	keeper_wake_at(session, connection_keep_house(session));

@@ -220,18 +220,18 @@ static enum status list_from_memory(struct entry *directory, struct listing **re
 enum status cache_list(struct entry *directory, struct listing **listing)
 {
 	struct tenure *session = directory->session;
-	enum status st;
+	enum status st = ST_OK;
 
 	session_lock(session);
 	if (!names_of(directory))
 		return session_leave(session, ST_NO_MEMORY);
 	entry_use(directory);
-	while (directory->directory->is_listing)
-		session_wait(session);
-	if (names_are_complete(directory)) {
+	while (st == ST_OK && directory->directory->is_listing)
+		st = session_await(session);
+	if (st == ST_OK && names_are_complete(directory)) {
 		session->counters[COUNT_HITS]++;
 		st = list_from_memory(directory, listing);
-	} else {
+	} else if (st == ST_OK) {
 		session->counters[COUNT_MISSES]++;
 		directory->directory->is_listing = true;
 		st = listing_fetch(directory, listing);

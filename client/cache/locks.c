@@ -1,222 +1,358 @@
-/* Advisory locks. The server keeps them; this remembers only whose they are, to end them. */
-#include <stdlib.h>
-#include <unistd.h>
-
+/* Taking and releasing locks: here alone while the file is this session's, else on the server. */
 #include "client/cache/internal.h"
 
 enum {
-	ASKING_MS = 50,
-	MOST_TURNS = 10, /* of that length, between two tries for a lock */
-	MOST_PARKED =
-		TN_SLOTS / 2 /* further waiters ask now and then, and leave slots for others */
+	MOST_KEPT = 128 * 1024, /* on one file; the server must have room for them all */
+	FIRST_PAUSE_MS = 50,
+	LONGEST_PAUSE_MS = 500
 };
 
-struct lock_owner {
-	struct list link;
-	uint64_t owner;
-	bool whole_file;
-	struct tenure_file *file; /* that it last locked through */
-};
+#define each_member(member, members, count) \
+	for (const struct lock_member *member = (members); member < (members) + (count); member++)
 
-static struct lock_owner *find_owner(const struct entry *entry, uint64_t owner, bool whole_file)
+static struct locks *locks_of(const struct lock_member *member)
 {
-	list_each(at, &entry->lock_owners) {
-		struct lock_owner *known = container_of(at, struct lock_owner, link);
+	return member->file->entry->locks;
+}
 
-		if (known->owner == owner && known->whole_file == whole_file)
-			return known;
+/* Each member is one user of its file's table. */
+static bool may_keep(const struct lock_member *member, const struct lock_member *members,
+		     size_t count)
+{
+	const struct locks *locks = locks_of(member);
+	size_t had = lock_table_count(&locks->table), users = 0;
+
+	if (!entry_may(locks->entry, TN_CACHE_WRITE) || entry_is_answering(locks->entry) ||
+	    had >= MOST_KEPT)
+		return false;
+	each_member(other, members, count)
+		users += locks_of(other) == locks;
+	return locks->are_kept ||
+	       (had == 0 && locks->users == users && locks->sent == locks->count);
+}
+
+/* ST_WOULD_BLOCK if only the server can say, or keep the waiters in order. */
+static enum status take_here(const struct lock_member *members, size_t count, bool waits)
+{
+	struct lock_spares spares = { 0 };
+
+	each_member(member, members, count) {
+		if (!may_keep(member, members, count))
+			return ST_WOULD_BLOCK;
+		if (lock_table_refuses(&locks_of(member)->table, &member->lock, NULL))
+			return waits ? ST_WOULD_BLOCK : ST_LOCKED;
 	}
-	return NULL;
-}
-
-static void note_owner(struct tenure_file *file, const tn_lock *lock, struct lock_owner **spare)
-{
-	struct lock_owner *known = find_owner(file->entry, lock->owner, lock->whole_file);
-
-	if (!known) {
-		known = *spare;
-		*spare = NULL;
-		*known =
-			(struct lock_owner){ .owner = lock->owner, .whole_file = lock->whole_file };
-		list_append(&file->entry->lock_owners, &known->link);
+	if (!lock_spares_fill(&spares, count)) {
+		lock_spares_free(&spares);
+		return ST_NO_MEMORY;
 	}
-	known->file = file;
-	file->handle->has_locked = true;
+	each_member(member, members, count) {
+		locks_of(member)->are_kept = true;
+		lock_table_set(&locks_of(member)->table, &member->lock, &spares);
+	}
+	lock_spares_free(&spares);
+	return ST_OK;
 }
 
-static void forget_owner(struct lock_owner *owner)
+/* What the request would let go of counts as gone from now on, as any release does. */
+static enum status weaken_first(const struct lock_member *member, bool waits)
 {
-	const struct entry *entry = owner ? owner->file->entry : NULL;
+	struct locks *locks = locks_of(member);
+	struct lock lock = member->lock;
+	struct lock_spares spares = { 0 };
+	bool has_whole = lock.rules == RULES_WHOLE_FILE &&
+			 lock_table_owned(&locks->table, &lock.owner, lock.rules, NULL) > 0;
+	enum status st = ST_OK;
 
-	if (!owner)
-		return;
-	list_remove(&owner->link);
-	free(owner);
-	if (list_empty(&entry->lock_owners))
-		list_each(at, &entry->handles)
-			container_of(at, struct handle, in_entry)->has_locked = false;
+	if (lock.kind == LOCK_SHARED &&
+	    (has_whole || (lock.rules == RULES_POSIX && lock_table_covers(&locks->table, &lock)))) {
+		st = lock_spares_fill(&spares, 1) ? lock_table_set(&locks->table, &lock, &spares)
+						  : ST_NO_MEMORY;
+		lock_spares_free(&spares);
+	} else if (has_whole && waits) {
+		lock.kind = LOCK_RELEASE;
+		st = locks_release(locks, &lock);
+	}
+	return st;
 }
 
-struct waiter {
-	bool (*gives_up)(void *context);
-	void *context;
-};
-
-static bool gives_up(struct tenure *session, const struct waiter *waiter)
+static bool all_are_sent(const struct lock_member *members, size_t count)
 {
-	bool does;
-
-	session_unlock(session);
-	does = waiter->gives_up(waiter->context);
-	session_lock(session);
-	return does;
+	each_member(member, members, count)
+		if (locks_hand_over(member->file->entry) || locks_of(member)->detached)
+			return false;
+	return true;
 }
 
-static void wait_or_cancel(struct call *call, const struct waiter *waiter)
+static enum status check_files(const struct lock_member *members, size_t count)
 {
-	struct tenure *session = call->session;
-	pthread_cond_t finished;
+	enum status st = ST_OK;
 
-	condition_init(&finished);
-	call->waiter = &finished;
-	session->locks_parked++;
-	while (!call->is_finished) {
-		session_wait_ms(session, &finished, ASKING_MS);
-		if (call->is_finished || !gives_up(session, waiter))
+	each_member(member, members, count) {
+		if (st == ST_OK)
+			st = handle_realise(member->file->handle);
+		if (st == ST_OK)
+			st = file_check(member->file);
+	}
+	return st;
+}
+
+/* Converting a whole-file lock lets go of it only if it must wait, so that is tried first. */
+static bool converts_whole_file(const struct lock_member *members, size_t count)
+{
+	each_member(member, members, count)
+		if (member->lock.rules == RULES_WHOLE_FILE &&
+		    lock_table_owned(&locks_of(member)->table, &member->lock.owner,
+				     RULES_WHOLE_FILE, NULL) > 0)
+			return true;
+	return false;
+}
+
+static enum status ask_server(const struct lock_member *members, size_t count, uint64_t until_ms)
+{
+	struct tenure *session = members[0].file->entry->session;
+	enum status st = ST_OK;
+	uint32_t term;
+
+	each_member(member, members, count)
+		locks_hand_over(member->file->entry);
+	each_member(member, members, count)
+		if (st == ST_OK &&
+		    (count == 1 || (until_ms && member->lock.kind == LOCK_EXCLUSIVE)))
+			st = weaken_first(member, until_ms != 0);
+	while (st == ST_OK && (session_is_recovering(session) || !all_are_sent(members, count)))
+		st = session->is_over ? ST_DISCONNECTED : session_await(session);
+	each_member(member, members, count)
+		if (st == ST_OK && member->file->lost_lock)
+			st = ST_LOCK_LOST;
+	term = session->lock_term;
+	if (st == ST_OK)
+		st = lock_request_run(members, count, until_ms);
+	if (st != ST_LAPSED)
+		return st;
+	st = session_await_later_term(session, term);
+	return st == ST_OK ? ST_LAPSED : st;
+}
+
+static enum status take_once(const struct lock_member *members, size_t count, uint64_t until_ms)
+{
+	enum status st = check_files(members, count);
+
+	each_member(member, members, count)
+		if (st == ST_OK && !locks_note_owner(member->file, &member->lock))
+			st = ST_NO_MEMORY;
+	if (st == ST_OK)
+		st = take_here(members, count, until_ms != 0);
+	if (st != ST_WOULD_BLOCK)
+		return st;
+	st = until_ms && converts_whole_file(members, count) ? ask_server(members, count, 0)
+							     : ST_LOCKED;
+	return st == ST_LOCKED ? ask_server(members, count, until_ms) : st;
+}
+
+static enum status pause_until(struct tenure *session, uint64_t until_ms)
+{
+	enum status st = ST_OK;
+
+	while (st == ST_OK && clock_ms() < until_ms)
+		st = session_await(session);
+	return st;
+}
+
+static enum status take_in_time(const struct lock_member *members, size_t count, uint64_t until_ms)
+{
+	struct tenure *session = members[0].file->entry->session;
+	uint64_t pause_ms = FIRST_PAUSE_MS;
+
+	for (;;) {
+		enum status st = take_once(members, count, until_ms);
+
+		if (st == ST_LAPSED)
 			continue;
-		session_unlock(session);
-		link_cancel(&call->exchange);
-		session_lock(session);
+		if (st != ST_LOCKED || !until_ms)
+			return st;
+		if (clock_ms() >= until_ms)
+			return ST_TIMED_OUT;
+		st = pause_until(session, MIN(clock_ms() + pause_ms, until_ms));
+		if (st != ST_OK)
+			return st;
+		pause_ms = MIN(2 * pause_ms, LONGEST_PAUSE_MS);
 	}
-	session->locks_parked--;
-	call->waiter = NULL;
-	pthread_cond_destroy(&finished);
 }
 
-static enum status ask_once(struct tenure_file *file, tn_lock lock, const struct waiter *waiter)
+static enum status check_members(const struct lock_member *members, size_t count)
 {
-	struct tenure *session = file->entry->session;
-	struct call call = { .blocks_nothing = true };
-	enum status st = handle_realise(file->handle);
+	each_member(member, members, count) {
+		const struct lock *lock = &member->lock;
+		enum status st = lock_check(lock);
 
+		if (st != ST_OK)
+			return st;
+		if (lock->rules == RULES_POSIX && lock->kind == LOCK_EXCLUSIVE &&
+		    !(member->file->access & TN_ACCESS_WRITE))
+			return ST_BAD_HANDLE;
+		each_member(earlier, members, (size_t)(member - members))
+			if (earlier->file->entry == member->file->entry &&
+			    lock_refuses(&earlier->lock, lock))
+				return ST_INVALID;
+	}
+	return ST_OK;
+}
+
+static void put_tables(const struct lock_member *members, size_t count)
+{
+	each_member(member, members, count) {
+		outbox_send(locks_of(member));
+		locks_put(locks_of(member));
+	}
+}
+
+static enum status get_tables(const struct lock_member *members, size_t count)
+{
+	for (size_t i = 0; i < count; i++) {
+		if (!locks_get(members[i].file->entry)) {
+			put_tables(members, i);
+			return ST_NO_MEMORY;
+		}
+	}
+	return ST_OK;
+}
+
+enum status locks_take(const struct lock_member *members, size_t count, int timeout_ms)
+{
+	uint64_t until_ms = timeout_ms < 0 ? UINT64_MAX : clock_ms() + (uint64_t)timeout_ms;
+	enum status st = check_members(members, count);
+
+	if (st == ST_OK)
+		st = get_tables(members, count);
 	if (st != ST_OK)
 		return st;
-	lock.waits = lock.waits && session->locks_parked < MOST_PARKED;
-	CALL_STEP(&call, TN_LOCK, by_handle(file->handle->id), lock) = lock;
-	call_start(&call, session);
-	if (lock.waits)
-		wait_or_cancel(&call, waiter);
-	st = call_wait(&call);
-	handle_note_status(file->handle, st);
-	return call_end(
-		&call, st == ST_OK && call.began < session->disconnected_at ? ST_DISCONNECTED : st);
+	patience_set_deadline(timeout_ms > 0 ? until_ms : 0);
+	st = take_in_time(members, count, timeout_ms ? until_ms : 0);
+	patience_set_deadline(0);
+	if (st == ST_INTERRUPTED && timeout_ms > 0 && clock_ms() >= until_ms)
+		st = ST_TIMED_OUT;
+	each_member(member, members, count)
+		if (st == ST_OK)
+			st = file_failure(member->file);
+	put_tables(members, count);
+	return st;
 }
 
-/* Returns false if the waiter has given up. */
-static bool pause_for(struct tenure *session, int turns, const struct waiter *waiter)
+static bool is_same_release(const struct lock_member *a, const struct lock_member *b)
 {
-	bool waits = true;
+	return a->file == b->file && a->lock.rules == b->lock.rules &&
+	       a->lock.range.offset == b->lock.range.offset &&
+	       a->lock.range.length == b->lock.range.length;
+}
 
-	session_unlock(session);
-	for (; waits && turns > 0; turns--) {
-		usleep(ASKING_MS * 1000);
-		waits = !waiter->gives_up(waiter->context);
+/* Only locks that stack must be there to be released. */
+static bool all_are_held(const struct lock_member *members, size_t count)
+{
+	each_member(member, members, count) {
+		const struct lock *lock = &member->lock;
+		size_t needed = 0;
+
+		if (lock->rules != RULES_WINDOWS && lock->rules != RULES_UNIT)
+			continue;
+		each_member(other, members, count)
+			needed += is_same_release(member, other);
+		if (lock_table_owned(&locks_of(member)->table, &lock->owner, lock->rules,
+				     lock->rules == RULES_WINDOWS ? &lock->range : NULL) < needed)
+			return false;
 	}
-	session_lock(session);
-	return waits;
+	return true;
 }
 
-static bool unlocks_all(const tn_lock *lock)
+/* Without W, nothing else would make the next holder wait for the writes. */
+static enum status flush_for_release(struct entry *entry)
 {
-	return lock->kind == TN_UNLOCK &&
-	       (lock->whole_file || (lock->range.offset == 0 && lock->range.length == 0));
+	return entry_may(entry, TN_CACHE_WRITE) ? ST_OK : entry_flush(entry, KEEP_HOLDING);
 }
 
-enum status cache_lock(struct tenure_file *file, const tn_lock *lock,
-		       bool (*gives_up_now)(void *context), void *context)
+/* They are released even if it fails, which tells the program that it could not rely on them. */
+enum status locks_give_up(const struct lock_member *members, size_t count)
 {
-	const struct waiter waiter = { gives_up_now, context };
-	struct tenure *session = file->entry->session;
-	struct lock_owner *spare = malloc(sizeof(*spare));
+	enum status st = check_members(members, count), first = ST_OK;
+
+	if (st == ST_OK)
+		st = get_tables(members, count);
+	if (st != ST_OK)
+		return st;
+	each_member(member, members, count) {
+		if (first == ST_OK)
+			first = file_check(member->file);
+		if (first == ST_OK)
+			first = flush_for_release(member->file->entry);
+	}
+	if (first == ST_OK && !all_are_held(members, count))
+		st = ST_INVALID;
+	each_member(member, members, count)
+		if (st == ST_OK && locks_release(locks_of(member), &member->lock) == ST_NO_MEMORY)
+			st = ST_NO_MEMORY;
+	put_tables(members, count);
+	each_member(member, members, count)
+		if (first == ST_OK)
+			first = locks_await_outbox(member->file->entry);
+	return st == ST_OK ? first : st;
+}
+
+enum status cache_lock(struct tenure_file *file, const struct lock *lock, int timeout_ms)
+{
+	const struct lock_member member = { file, *lock };
+
+	session_lock(file->entry->session);
+	return session_leave(file->entry->session, lock_releases(lock)
+							   ? locks_give_up(&member, 1)
+							   : locks_take(&member, 1, timeout_ms));
+}
+
+static enum status test_on_server(struct tenure_file *file, struct lock *lock)
+{
+	struct call call = { .subjects = { file->entry } };
+	enum status st = handle_realise(file->handle);
+	const tn_lock *found;
+
+	locks_hand_over(file->entry);
+	if (st == ST_OK)
+		st = locks_await_outbox(file->entry);
+	CALL_STEP(&call, TN_TEST_LOCK, by_handle(file->handle->id), lock) = lock_to_wire(lock);
+	if (st == ST_OK)
+		st = call_run(&call, file->entry->session);
+	if (st != ST_OK)
+		return call_end(&call, st);
+	found = &CALL_RESULT(&call, 0, in_the_way);
+	*lock = (struct lock){ .kind = (enum lock_kind)found->kind,
+			       .range = { found->range.offset, found->range.length },
+			       .pid = found->pid };
+	return call_end(&call, st);
+}
+
+enum status cache_test_lock(struct tenure_file *file, struct lock *lock)
+{
+	struct entry *entry = file->entry;
+	const struct lock wanted = *lock;
 	enum status st;
 
-	if (!spare)
-		return ST_NO_MEMORY;
-	session_lock(session);
-	st = ask_once(file, *lock, &waiter);
-	for (int turns = 1; st == ST_LOCKED && lock->waits; turns = MIN(2 * turns, MOST_TURNS))
-		st = pause_for(session, turns, &waiter) ? ask_once(file, *lock, &waiter)
-							: ST_CANCELLED;
-	if (st == ST_OK && lock->kind != TN_UNLOCK)
-		note_owner(file, lock, &spare);
-	else if (st == ST_OK && unlocks_all(lock))
-		forget_owner(find_owner(file->entry, lock->owner, lock->whole_file));
-	free(spare);
-	return session_leave(session, st);
-}
-
-enum status cache_test_lock(struct tenure_file *file, tn_lock *lock)
-{
-	struct tenure *session = file->entry->session;
-	struct call call = { 0 };
-	enum status st;
-
-	session_lock(session);
-	st = handle_realise(file->handle);
-	CALL_STEP(&call, TN_TEST_LOCK, by_handle(file->handle->id), lock) = *lock;
-	if (st == ST_OK)
-		st = call_run(&call, session);
-	if (st == ST_OK)
-		*lock = CALL_RESULT(&call, 0, in_the_way);
-	return session_leave(session, call_end(&call, st));
-}
-
-static void unlock_all(struct tenure_file *file, struct lock_owner *owner)
-{
-	const tn_lock lock = { .owner = owner->owner,
-			       .kind = TN_UNLOCK,
-			       .whole_file = owner->whole_file };
-
-	forget_owner(owner);
-	ask_once(file, lock, NULL);
+	session_lock(entry->session);
+	st = lock_check(lock) == ST_OK ? file_check(file) : ST_INVALID;
+	if (st == ST_OK &&
+	    (!entry_may(entry, TN_CACHE_WRITE) || (entry->locks && !entry->locks->are_kept)))
+		st = test_on_server(file, lock);
+	else if (st == ST_OK &&
+		 !(entry->locks && lock_table_refuses(&entry->locks->table, &wanted, lock)))
+		lock->kind = LOCK_RELEASE;
+	return session_leave(entry->session, st);
 }
 
 void cache_unlock_owner(struct tenure_file *file, uint64_t owner)
 {
-	struct lock_owner *known;
+	struct entry *entry = file->entry;
 
-	session_lock(file->entry->session);
-	known = find_owner(file->entry, owner, false);
-	if (known)
-		unlock_all(file, known);
-	session_unlock(file->entry->session);
-}
-
-static struct lock_owner *find_owner_through(const struct tenure_file *file)
-{
-	list_each(at, &file->entry->lock_owners)
-		if (container_of(at, struct lock_owner, link)->file == file)
-			return container_of(at, struct lock_owner, link);
-	return NULL;
-}
-
-void locks_end_with(struct tenure_file *file)
-{
-	struct lock_owner *owner;
-
-	while ((owner = find_owner_through(file)))
-		unlock_all(file, owner);
-}
-
-/* A program that went on, believing that it held its lock, could corrupt the file. */
-void locks_lose(struct entry *entry)
-{
-	list_each(at, &entry->handles) {
-		struct handle *handle = container_of(at, struct handle, in_entry);
-
-		if (handle->has_locked && handle->users)
-			handle_lose(handle);
-	}
-	list_each_safe(at, &entry->lock_owners)
-		forget_owner(container_of(at, struct lock_owner, link));
+	session_lock(entry->session);
+	if (entry_has_own_locks(entry))
+		flush_for_release(entry);
+	locks_end_owner(entry, owner);
+	locks_await_outbox(entry);
+	session_unlock(entry->session);
 }

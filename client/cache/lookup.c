@@ -71,9 +71,9 @@ static enum status look_up_and_pin(struct entry *directory, const char *name, st
 	st = call_run(&call, session);
 	if (st == ST_OK)
 		st = take_found(directory, name, &call, 1, found, attr);
-	if (!call_did(&call, 0) || call.began < session->disconnected_at)
+	if (!call_did(&call, 0))
 		return call_end(&call, st);
-	if (st == ST_OK)
+	if (st == ST_OK && call.epoch == session->arrival.epoch)
 		pin = handle_new(*found, &pin_args, CALL_RESULT(&call, 0, opened).handle);
 	if (pin) {
 		pin->is_pin = true;
@@ -112,8 +112,8 @@ enum status look_up(struct entry *directory, const char *name, struct entry **fo
 	if (strlen(name) > NAME_MAX)
 		return ST_NAME_TOO_LONG;
 	while (directory->directory && directory->directory->is_listing &&
-	       !names_find(directory, name))
-		session_wait(session);
+	       !names_find(directory, name) && session_await(session) == ST_OK)
+		continue;
 	*found = look_up_cached(directory, name);
 	if (*found ? entry_has_true_attr(*found) : names_lack(directory, name)) {
 		session->counters[COUNT_HITS]++;

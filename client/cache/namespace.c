@@ -37,6 +37,8 @@ static void follow_file(struct tenure *session, const struct call *call, const t
 		return;
 	entry_follow_change(entry, call, after);
 	entry->is_removed = after->links == 0;
+	if (entry->is_removed)
+		unsynced_drop(entry, UINT64_MAX);
 	if (entry->is_removed && !entry->open_files) {
 		/* An open that is on its way may have found the file. */
 		if (session->opens_under_way == 0)
@@ -147,8 +149,9 @@ static enum status run_taking_a_name(struct call *call, struct tenure *session)
 	enum status st;
 
 	session->names_going++;
-	handles_tell_all(session);
-	st = call_run(call, session);
+	st = handles_tell_all(session);
+	if (st == ST_OK)
+		st = call_run(call, session);
 	if (st == ST_SHARING_VIOLATION && lingering_close_all(session)) {
 		exchange_rewind(&call->exchange, 0);
 		st = call_run(call, session);

@@ -73,11 +73,8 @@ static enum status take_opened(struct opening *opening, const struct call *call,
 {
 	const tn_opened *opened = &CALL_RESULT(call, step, opened);
 	struct tenure *session = opening->session;
-	struct entry *entry;
+	struct entry *entry = entry_get(session, &opened->attr.id);
 
-	if (call->began < session->disconnected_at)
-		return ST_DISCONNECTED;
-	entry = entry_get(session, &opened->attr.id);
 	opening->handle = entry ? handle_new(entry, &opening->args, opened->handle) : NULL;
 	opening->attr = opened->attr;
 	opening->is_created = opened->action == TN_CREATED;
@@ -134,9 +131,9 @@ static enum status open_entry(struct opening *opening, struct entry *entry)
 	bool is_contended = only_reads && clock_ms() < entry->calm_ms;
 	enum status st = ST_OK;
 
-	while (entry->is_prefetching)
-		session_wait(session);
-	if (only_reads && entry_rights_to_ask(entry) && entry_is_small(entry) &&
+	while (st == ST_OK && entry->is_prefetching)
+		st = session_await(session);
+	if (st == ST_OK && only_reads && entry_rights_to_ask(entry) && entry_is_small(entry) &&
 	    list_empty(&entry->handles))
 		st = fetch_small_file(entry);
 	if (st != ST_OK)
@@ -193,27 +190,54 @@ static enum status open_name(struct opening *opening, struct entry *directory, c
 	return st == ST_STALE ? open_by_name(opening, directory, name) : st;
 }
 
+struct tenure_file *file_new(struct handle *handle)
+{
+	struct entry *entry = handle->entry;
+	struct tenure_file *file = malloc(sizeof(*file));
+
+	if (!file) {
+		handle_put(handle, 0);
+		return NULL;
+	}
+	*file = (struct tenure_file){ .entry = entry,
+				      .handle = handle,
+				      .access = handle->access,
+				      .owner = ++entry->session->clock };
+	list_append(&entry->session->files, &file->link);
+	entry->open_files++;
+	return file;
+}
+
+enum status file_failure(const struct tenure_file *file)
+{
+	if (file->handle->state == HANDLE_LOST)
+		return ST_STALE;
+	return file->lost_lock ? ST_LOCK_LOST : ST_OK;
+}
+
+enum status file_check(struct tenure_file *file)
+{
+	enum status st = file_failure(file);
+
+	if (st == ST_OK && entry_has_own_locks(file->entry))
+		st = session_await_settled(file->entry->session);
+	return st == ST_OK ? file_failure(file) : st;
+}
+
 static enum status make_file(const struct opening *opening, struct opened *opened)
 {
 	struct tenure *session = opening->session;
 	struct entry *entry = opening->handle->entry;
-	struct tenure_file *file = calloc(1, sizeof(*file));
+	struct tenure_file *file = file_new(opening->handle);
 	bool commits = (opening->flags & TENURE_TRUE_COMMIT) || session->settings.true_commit;
 
-	if (!file) {
-		handle_put(opening->handle, 0);
+	if (!file)
 		return ST_NO_MEMORY;
-	}
-	file->entry = entry;
-	file->handle = opening->handle;
-	file->access = opening->args.access;
 	file->rights = opening->args.rights;
 	file->failures_heard = entry->failures - (list_linked(&entry->in_failed) &&
 						  !(opening->flags & TENURE_TRUNCATE));
 	file->how =
 		(commits ? IO_COMMIT : 0) | (opening->flags & TENURE_NO_CACHE ? IO_UNCACHED : 0);
-	list_append(&session->files, &file->link);
-	entry->open_files++;
 	while (entry->is_being_stored)
 		session_wait(session);
 	*opened = (struct opened){
@@ -221,7 +245,7 @@ static enum status make_file(const struct opening *opening, struct opened *opene
 		.keeps_view =
 			view_is_clear(entry) && (entry_is_known(entry) || !entry->shown.data.end),
 		.is_created = opening->is_created,
-		.has_locks = !list_empty(&entry->lock_owners),
+		.has_locks = entry_has_own_locks(entry),
 	};
 	return ST_OK;
 }

@@ -146,6 +146,7 @@ static void fetch_batch(struct task *task)
 	struct tenure *session = batch->session;
 	const char *data;
 
+	patience_make_endless();
 	session_lock(session);
 	for (unsigned i = 0; i < batch->count; i++)
 		add_step(batch, batch->entries[i]);

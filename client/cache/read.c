@@ -10,7 +10,7 @@ enum {
 static bool may_use_cache(const struct entry *entry, unsigned how)
 {
 	return !(how & IO_UNCACHED) && entry->session->settings.cache_level != CACHE_OFF &&
-	       entry_has_true_attr(entry) && !entry->has_locks;
+	       entry_has_true_attr(entry) && !entry_is_locked_against_caching(entry);
 }
 
 static enum status read_through(struct tenure_file *file, char *data, size_t *size, uint64_t offset)
@@ -50,7 +50,7 @@ static enum status read_some(struct reading *reading, char *data, size_t *size, 
 {
 	struct entry *entry = reading->file->entry;
 	size_t asked = MIN(*size, TN_MAX_DATA);
-	enum status st;
+	enum status st = ST_OK;
 
 	for (int fetches = 0; may_use_cache(entry, reading->how); fetches++) {
 		size_t wanted =
@@ -69,8 +69,12 @@ static enum status read_some(struct reading *reading, char *data, size_t *size, 
 		reading->has_missed = true;
 		fetch_range(reading->file, (struct range){ offset, offset + wanted }, true);
 		look_ahead(reading);
-		while (fetch_is_coming(entry, offset))
-			session_wait(entry->session);
+		while (st == ST_OK && fetch_is_coming(entry, offset))
+			st = session_await(entry->session);
+		if (st != ST_OK) {
+			*size = 0;
+			return st;
+		}
 	}
 	reading->has_missed = true;
 	*size = asked;
@@ -98,14 +102,15 @@ enum status cache_read(struct tenure_file *file, void *data, size_t *size, uint6
 				   .whole = { offset, offset + *size },
 				   .how = how | file->how };
 	struct tenure *session = file->entry->session;
-	enum status st = ST_OK;
 	size_t done = 0;
+	enum status st;
 
 	if (offset > INT64_MAX || *size > SSIZE_MAX)
 		return ST_INVALID;
 	session_lock(session);
-	if (file->handle->state == HANDLE_LOST)
-		st = ST_STALE;
+	st = file_check(file);
+	if (st == ST_OK)
+		st = locks_check_io(file, reading.whole, false);
 	if (st == ST_OK && (how & IO_IN_VIEW))
 		st = view_cover(file, reading.whole, true);
 	if (st == ST_OK && !(reading.how & IO_UNCACHED))
@@ -116,6 +121,8 @@ enum status cache_read(struct tenure_file *file, void *data, size_t *size, uint6
 		st = read_some(&reading, (char *)data + done, &got, offset + done);
 		done += got;
 	}
+	if (st == ST_OK && file->lost_lock)
+		st = ST_LOCK_LOST;
 	*size = done;
 	session->counters[reading.has_missed ? COUNT_MISSES : COUNT_HITS]++;
 	memory_trim(session);

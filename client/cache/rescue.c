@@ -19,7 +19,8 @@ enum {
 };
 
 struct copy {
-	struct entry *entry;
+	struct entry *entry;	   /* whose held writes it saves; */
+	const struct list *pieces; /* or else these */
 	uint64_t handle;
 	int fd;
 	uint64_t bytes_put;
@@ -78,12 +79,19 @@ static void conflict_name(const char *leaf, unsigned attempt, char name[NAME_MAX
 	snprintf(name, NAME_MAX + 1, "%.*s%s%s", (int)stem, leaf, mark, extension);
 }
 
-static enum status run(struct exchange *exchange, const struct copy *copy)
+/* The copy is no change that the cache follows, so it breaks the directory's grant. */
+static enum status ask(struct call *call, const struct copy *copy)
 {
-	enum status st = link_run(exchange, copy->entry->session->link);
+	struct tenure *session = copy->entry->session;
 
-	exchange_clear(exchange);
-	return st;
+	session_lock(session);
+	call->is_keyless = call->exchange.steps[0].args.op != TN_COPY;
+	return session_leave(session, call_run(call, session));
+}
+
+static enum status run(struct call *call, const struct copy *copy)
+{
+	return call_end(call, ask(call, copy));
 }
 
 /* Beside the file; or at the top of the share, if its directory has gone. Returns its path. */
@@ -98,7 +106,7 @@ static char *create_copy(struct copy *copy, const char *path)
 			       0 };
 
 	for (unsigned attempt = 1; attempt <= MOST_NAMES_TRIED; attempt++) {
-		struct exchange exchange = { 0 };
+		struct call call = { 0 };
 		char name[NAME_MAX + 1], *made;
 		enum status st;
 
@@ -106,10 +114,10 @@ static char *create_copy(struct copy *copy, const char *path)
 		made = path_beside(path, name);
 		if (!made)
 			return NULL;
-		STEP(&exchange, TN_OPEN, by_path(made, false), open) = args;
-		st = link_run(&exchange, copy->entry->session->link);
-		copy->handle = st == ST_OK ? RESULT(&exchange, 0, opened).handle : 0;
-		exchange_clear(&exchange);
+		CALL_STEP(&call, TN_OPEN, by_path(made, false), open) = args;
+		st = ask(&call, copy);
+		copy->handle = st == ST_OK ? CALL_RESULT(&call, 0, opened).handle : 0;
+		exchange_clear(&call.exchange);
 		if (st == ST_OK)
 			return made;
 		free(made);
@@ -128,48 +136,46 @@ static bool copy_current_file(const struct copy *copy)
 	uint64_t offset = 0;
 
 	for (uint64_t copied = 1; copied > 0 && offset < entry->attr.size; offset += copied) {
-		struct exchange exchange = { .key = CACHE_KEY };
+		struct call call = { 0 };
 
-		STEP(&exchange, TN_COPY, by_handle(copy->handle), copy) = (tn_copy){
+		CALL_STEP(&call, TN_COPY, by_handle(copy->handle), copy) = (tn_copy){
 			by_id(&entry->id), { offset, entry->attr.size - offset }, offset
 		};
-		copied = link_run(&exchange, entry->session->link) == ST_OK
-				 ? RESULT(&exchange, 0, copied).length
-				 : 0;
-		exchange_clear(&exchange);
+		copied = ask(&call, copy) == ST_OK ? CALL_RESULT(&call, 0, copied).length : 0;
+		exchange_clear(&call.exchange);
 	}
 	return offset >= entry->attr.size;
 }
 
 static bool put_on_server(struct copy *copy, uint64_t offset, const char *data, size_t size)
 {
-	struct exchange exchange = { .data = data, .data_size = size };
+	struct call call = { .exchange = { .data = data, .data_size = size } };
 
-	STEP(&exchange, TN_WRITE, by_handle(copy->handle), write) =
+	CALL_STEP(&call, TN_WRITE, by_handle(copy->handle), write) =
 		(tn_write){ .offset = offset, .length = (u_int)size };
 	copy->bytes_put += size;
-	return run(&exchange, copy) == ST_OK;
+	return run(&call, copy) == ST_OK;
 }
 
 bool rescue_on_server(struct entry *entry, const char *path, struct problem *outcome)
 {
 	struct copy copy = { .entry = entry, .put = put_on_server };
 	char *made = create_copy(&copy, path);
-	struct exchange exchange = { 0 };
+	struct call call = { 0 };
 	bool done, is_whole;
 
 	if (!made)
 		return false;
 	is_whole = copy_current_file(&copy);
-	STEP(&exchange, TN_CHANGE_SPACE, by_handle(copy.handle), change_space) =
+	CALL_STEP(&call, TN_CHANGE_SPACE, by_handle(copy.handle), change_space) =
 		(tn_change_space){ TN_RESIZE, { entry_size(entry), 0 } };
-	exchange_add(&exchange, TN_FLUSH, by_handle(copy.handle));
-	done = put_all(&copy) && run(&exchange, &copy) == ST_OK;
-	exchange_clear(&exchange);
-	exchange_add(&exchange, TN_CLOSE, by_handle(copy.handle));
+	exchange_add(&call.exchange, TN_FLUSH, by_handle(copy.handle));
+	done = put_all(&copy) && run(&call, &copy) == ST_OK;
+	exchange_clear(&call.exchange);
+	exchange_add(&call.exchange, TN_CLOSE, by_handle(copy.handle));
 	if (!done)
-		STEP(&exchange, TN_REMOVE, by_path(made, false), kind) = TN_FILE;
-	run(&exchange, &copy);
+		CALL_STEP(&call, TN_REMOVE, by_path(made, false), kind) = TN_FILE;
+	run(&call, &copy);
 	problem_format(
 		outcome,
 		"%s: it changed while this client was out of touch; this client's version is %s%s",
@@ -203,14 +209,35 @@ static char *create_local_copy(struct copy *copy, const char *directory, const c
 	return NULL;
 }
 
-void rescue_locally(struct entry *entry, const char *path, enum status why, struct problem *outcome)
+static bool put_pieces(struct copy *copy)
 {
-	struct copy copy = { .entry = entry, .fd = -1, .put = put_locally };
-	char *directory = path_join(entry->session->credentials.state, "unwritten"), *made = NULL;
+	bool done = true;
+
+	list_each(at, copy->pieces) {
+		const struct piece *piece = container_of(at, struct piece, link);
+		const char *data = piece->data;
+
+		for (unsigned i = 0; done && i < piece->count; data += piece->extents[i++].length) {
+			const tn_extent *extent = &piece->extents[i];
+
+			if (extent->offset < piece->end)
+				done = put_locally(
+					copy, extent->offset, data,
+					MIN(extent->length, piece->end - extent->offset));
+		}
+	}
+	return done;
+}
+
+static void save(const struct tenure *session, struct copy copy, const char *path, enum status why,
+		 struct problem *outcome)
+{
+	char *directory = path_join(session->credentials.state, "unwritten"), *made = NULL;
 
 	if (directory && path_make_private(directory, outcome))
 		made = create_local_copy(&copy, directory, path_leaf(path));
-	if (made && put_all(&copy) && fsync(copy.fd) == 0 && path_sync_parent(made))
+	if (made && (copy.pieces ? put_pieces : put_all)(&copy) && fsync(copy.fd) == 0 &&
+	    path_sync_parent(made))
 		problem_format(outcome,
 			       "%s: %s; what could not be written is in %s, at the same offsets",
 			       path, status_text(why), made);
@@ -223,4 +250,16 @@ void rescue_locally(struct entry *entry, const char *path, enum status why, stru
 		close(copy.fd);
 	free(made);
 	free(directory);
+}
+
+void rescue_locally(struct entry *entry, const char *path, enum status why, struct problem *outcome)
+{
+	save(entry->session, (struct copy){ .entry = entry, .fd = -1, .put = put_locally }, path,
+	     why, outcome);
+}
+
+void rescue_pieces(const struct tenure *session, const struct list *pieces, const char *path,
+		   enum status why, struct problem *outcome)
+{
+	save(session, (struct copy){ .pieces = pieces, .fd = -1 }, path, why, outcome);
 }

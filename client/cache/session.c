@@ -10,9 +10,12 @@ static const struct {
 	const char *thread_name;
 	unsigned most_threads;
 } crews[CREWS] = {
-	[CREW_FLUSH] = { "tenure-flush", 16 },	[CREW_VIEW] = { "tenure-view", 64 },
-	[CREW_AHEAD] = { "tenure-ahead", 16 },	[CREW_CHORES] = { "tenure-chores", 4 },
+	[CREW_FLUSH] = { "tenure-flush", 16 },
+	[CREW_VIEW] = { "tenure-view", 64 },
+	[CREW_AHEAD] = { "tenure-ahead", 16 },
+	[CREW_CHORES] = { "tenure-chores", 4 },
 	[CREW_EVENTS] = { "tenure-events", 1 },
+	[CREW_RECOVERY] = { "tenure-recover", 1 + TN_RECOVERY_SLOTS },
 };
 
 const char *const counter_names[COUNTERS] = {
@@ -30,6 +33,11 @@ const char *const counter_names[COUNTERS] = {
 	[COUNT_DISK_HITS] = "disk-hits",
 	[COUNT_DAMAGED_BLOCKS] = "damaged-blocks",
 	[COUNT_FAILED_WRITES] = "failed-writes",
+	[COUNT_UNSYNCED_BYTES] = "unsynced-bytes",
+	[COUNT_BYTES_RESENT] = "bytes-resent",
+	[COUNT_RECONNECTS] = "reconnects",
+	[COUNT_LOST_HANDLES] = "lost-handles",
+	[COUNT_LOST_LOCKS] = "lost-locks",
 };
 
 const char *tenure_version(void)
@@ -43,7 +51,7 @@ static void init_lists(struct tenure *session)
 		&session->recent,    &session->worthless,	&session->trusted,
 		&session->answering, &session->holding,		&session->files,
 		&session->lingering, &session->virtual_handles, &session->parked_calls,
-		&session->failed,
+		&session->failed,    &session->unsynced,
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(lists); i++)
@@ -63,6 +71,7 @@ struct tenure *tenure_new(void)
 		condition_init(&session->progress);
 		condition_init(&session->keeper_wanted);
 		init_lists(session);
+		session->data_era = 1;
 	}
 	for (int crew = 0; is_whole && crew < CREWS; crew++) {
 		session->crews[crew] = pool_new(crews[crew].thread_name, crews[crew].most_threads);
@@ -118,6 +127,7 @@ int tenure_sync(struct tenure *session)
 {
 	enum status st;
 
+	patience_begin(session);
 	session_lock(session);
 	st = entries_flush_all(session, KEEP_HOLDING);
 	if (st == ST_OK)
@@ -125,19 +135,30 @@ int tenure_sync(struct tenure *session)
 	return report(session_leave(session, st), "held writes");
 }
 
+static void drop_unsynced(struct entry *entry)
+{
+	unsynced_drop(entry, UINT64_MAX);
+}
+
+/* It waits for a server that is away only if there are held writes. */
 static void wind_down(struct tenure *session)
 {
+	patience_begin(session);
 	session_lock(session);
 	session->is_ending = true;
 	session_announce(session);
 	entries_flush_all(session, RESCUE);
+	session->patience_ms = 0;
+	commit_all(session);
 	if (session->warehouse)
 		lingering_close_all(session);
 	while (session->is_storing)
 		session_wait(session);
 	session->is_leaving = true;
 	connection_end(session);
+	entries_flush_all(session, RESCUE);
 	files_free_all(session);
+	lingering_close_all(session);
 	while (session->jobs > 0)
 		session_wait(session);
 	session_unlock(session);
@@ -146,6 +167,7 @@ static void wind_down(struct tenure *session)
 	errands_send(session);
 	session_unlock(session);
 	link_close(session->link);
+	entries_each(session, drop_unsynced);
 }
 
 static void let_go(struct entry *entry)
@@ -201,6 +223,7 @@ void cache_status(struct tenure *session, struct cache_status *status)
 	status->is_connected = session->is_connected;
 	status->has_unwritten = session->has_unwritten;
 	status->last_failure = session->last_failure;
+	status->counters[COUNT_UNSYNCED_BYTES] = session->unsynced_memory;
 	status->counters[COUNT_CACHED_BYTES] = memory_of_blocks(session);
 	session_unlock(session);
 	status->counters[COUNT_REQUESTS] = session->link ? link_requests(session->link) : 0;

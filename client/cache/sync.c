@@ -1,43 +1,41 @@
 /* Making a file durable, and knowing when that comes too late. */
 #include "client/cache/internal.h"
 
-void entry_note_unsynced(struct entry *entry)
+void entry_note_unkept(struct entry *entry)
 {
-	if (!entry->unsynced_boot)
-		entry->unsynced_boot = entry->session->boot_verifier;
+	if (!entry->unkept_era)
+		entry->unkept_era = entry->session->data_era;
 }
 
-void entry_note_synced(struct entry *entry)
+void entry_note_synced(struct entry *entry, const struct call *call)
 {
-	if (entry->unsynced_boot == entry->session->boot_verifier)
-		entry->unsynced_boot = 0;
+	unsynced_drop(entry, call->began);
+	if (entry->unkept_era == entry->session->data_era && entry->changed_at < call->began)
+		entry->unkept_era = 0;
 }
 
 void entry_note_emptied(struct entry *entry)
 {
-	entry->unsynced_boot = entry->session->boot_verifier;
+	entry->unkept_era = entry->session->data_era;
 	failure_leave_to_session(entry);
 }
 
-/* A server that has started again may have lost what it had acknowledged. */
-static void check_boot(struct entry *entry, const struct call *call)
+static void check_era(struct entry *entry)
 {
 	struct tenure *session = entry->session;
 	struct problem what;
 	char path[PATH_MAX];
 
-	while (session->is_connecting)
-		session_wait(session);
-	if (entry->unsynced_boot && entry->unsynced_boot != session->boot_verifier) {
-		entry_path(entry, path);
-		problem_format(
-			&what,
-			"%s: the server has restarted, and may have lost writes that were not yet synced",
-			path);
-		failure_note(entry, ST_IO, what.text);
-		session->last_failure = what;
-	}
-	entry->unsynced_boot = entry->changed_at > call->began ? session->boot_verifier : 0;
+	if (!entry->unkept_era || entry->unkept_era == session->data_era)
+		return;
+	entry_path(entry, path);
+	problem_format(
+		&what,
+		"%s: the server's machine has restarted, and may have lost changes that were not yet synced",
+		path);
+	failure_note(entry, ST_IO, what.text);
+	failure_publish(session, &what);
+	entry->unkept_era = session->data_era;
 }
 
 /* Only through the handle that made a file does the server make its name durable too. */
@@ -51,8 +49,12 @@ enum status cache_sync(struct entry *entry, struct tenure_file *file)
 	st = entry_flush(entry, KEEP_HOLDING);
 	if (st == ST_OK)
 		st = entry_run(entry, &call);
-	if (st == ST_OK && entry->unsynced_boot)
-		check_boot(entry, &call);
+	if (st == ST_OK) {
+		check_era(entry);
+		entry_note_synced(entry, &call);
+	}
 	earlier = file ? failure_for_file(file) : ST_OK;
+	if (file && earlier == ST_OK && st == ST_OK)
+		st = file_check(file);
 	return session_leave(entry->session, call_end(&call, earlier == ST_OK ? st : earlier));
 }

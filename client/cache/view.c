@@ -156,6 +156,7 @@ static void withdraw(struct tenure *session, struct entry *entry)
 		}
 	}
 	entry->is_withdrawing = false;
+	session->withdrawals--;
 	answer_advance(entry);
 	drop_again(view, entry, &unsettled);
 	session->view_users--;
@@ -166,8 +167,10 @@ void view_withdraw(struct entry *entry)
 {
 	struct tenure *session = entry->session;
 
-	if (session->view && !entry->is_withdrawing && has_stale(entry))
-		entry->is_withdrawing = job_start(session, CREW_VIEW, withdraw, entry);
+	if (!session->view || entry->is_withdrawing || !has_stale(entry))
+		return;
+	entry->is_withdrawing = job_start(session, CREW_VIEW, withdraw, entry);
+	session->withdrawals += entry->is_withdrawing;
 }
 
 void view_doubt(struct entry *entry)

@@ -119,6 +119,7 @@ enum status place_find(struct tenure *session, const char *path, struct place *p
 	*place = (struct place){ 0 };
 	if (!session->link)
 		return ST_DISCONNECTED;
+	patience_begin(session);
 	if (snprintf(rest, sizeof(rest), "%s/%s", session->credentials.url.path, path) >=
 	    (int)sizeof(rest))
 		return ST_NAME_TOO_LONG;

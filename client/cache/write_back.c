@@ -11,7 +11,6 @@
 
 enum {
 	BATCHES_IN_FLIGHT = 8,
-	MOST_CONNECTIONS = 8,
 	RETRY_MS = 1000
 };
 
@@ -61,13 +60,24 @@ static void add_write(struct flush *flush, struct call *call, uint64_t offset, s
 	call->exchange.data_size += size;
 }
 
+/* At once, since a recovery that began before the flusher's turn would miss them. */
+static void keep_written(struct call *call)
+{
+	if (!call_did(call, 0))
+		return;
+	unsynced_keep(call->subjects[0], call, (char *)call->exchange.data);
+	call->exchange.data = NULL;
+}
+
 /* Makes the next ranges the call's steps. Its data needs free(). */
 static bool take_batch(struct flush *flush, struct call *call, unsigned most_steps)
 {
 	size_t room = MIN(flush->ranges.bytes, LARGEST_BATCH);
 	char *data = malloc(MAX(room, 1));
 
-	*call = (struct call){ .exchange.data = data, .subjects = { flush->entry } };
+	*call = (struct call){ .exchange.data = data,
+			       .subjects = { flush->entry },
+			       .take = keep_written };
 	if (!data)
 		return false;
 	flush->has_begun = true;
@@ -113,8 +123,6 @@ static enum status end_batch(struct flush *flush, struct call *call)
 	}
 	flush->entry->session->counters[COUNT_BYTES_SENT] += sent;
 	volume_use(flush->entry, sent);
-	if (call_did(call, 0))
-		entry_note_unsynced(flush->entry);
 	free((void *)exchange->data);
 	return call_end(call, st);
 }
@@ -136,8 +144,6 @@ static enum status write_under_grant(struct flush *flush)
 			st = end_batch(flush, oldest);
 			first_failure = first_failure == ST_OK ? st : first_failure;
 			answered++;
-		} else if (flush->began < session->disconnected_at) {
-			first_failure = ST_BAD_HANDLE;
 		} else if (take_batch(flush, next, EXCHANGE_STEPS)) {
 			call_start(next, session);
 			sent++;
@@ -156,10 +162,10 @@ static enum status write_if_unchanged(struct flush *flush)
 
 	flush->sequence = 0;
 	while (st == ST_OK && has_more(flush)) {
-		bool by_its_handle = flush->handle && flush->began > session->disconnected_at;
+		bool by_its_handle = flush->handle != 0;
 		struct call call;
 
-		if (!flush->attr.file_version)
+		if (!flush->attr.file_version || flush->entry->held->lost_its_lock)
 			return ST_CHANGED;
 		if (!take_batch(flush, &call, 1))
 			return ST_NO_MEMORY;
@@ -177,42 +183,18 @@ static enum status write_if_unchanged(struct flush *flush)
 	return st;
 }
 
-/* Through a short loss of the connection, the writes stay held. */
-static enum status write_when_connected(struct flush *flush, enum status st)
-{
-	struct tenure *session = flush->entry->session;
-	uint64_t began = flush->began;
-
-	for (int tries = 1;; tries++) {
-		if (!connection_await(session, st == ST_DISCONNECTED ? began : 0))
-			return ST_DISCONNECTED;
-		began = ++session->clock;
-		st = write_if_unchanged(flush);
-		if (st != ST_DISCONNECTED || tries == MOST_CONNECTIONS)
-			return st;
-	}
-}
-
-/* A handle that can write is never closed while writes are held, but it can be lost. */
-static uint64_t choose_handle(const struct entry *entry)
-{
-	list_each(at, &entry->handles) {
-		const struct handle *handle = container_of(at, struct handle, in_entry);
-
-		if ((handle->access & TN_ACCESS_WRITE) && handle->state == HANDLE_OPEN)
-			return handle->id;
-	}
-	return 0;
-}
-
 static void note_failure(struct entry *entry, const struct problem *what)
 {
 	struct tenure *session = entry->session;
 
 	session->counters[COUNT_FAILED_WRITES] += entry->held->failure == ST_OK;
-	session->last_failure = *what;
-	if (session->view)
-		session->view->complain(session->view->context, what->text);
+	failure_publish(session, what);
+}
+
+static void forget_fresh(struct held *held)
+{
+	ranges_clear(&held->fresh);
+	held->has_fresh = false;
 }
 
 static void keep_holding(struct entry *entry, enum status st)
@@ -225,8 +207,7 @@ static void keep_holding(struct entry *entry, enum status st)
 	problem_format(&what, "%s: %s; the writes are still held", path, status_text(st));
 	if (held->failure == ST_OK)
 		note_failure(entry, &what);
-	ranges_clear(&held->fresh);
-	held->has_fresh = false;
+	forget_fresh(held);
 	held->failure = st;
 	held->due_ms = clock_ms() + MAX(entry->session->settings.write_delay_ms, RETRY_MS);
 }
@@ -257,8 +238,7 @@ static void rescue(struct entry *entry, enum status st, bool may_be_conflict)
 static void give_up_grant(struct entry *entry)
 {
 	grant_lose(entry);
-	ranges_clear(&entry->held->fresh);
-	entry->held->has_fresh = false;
+	forget_fresh(entry->held);
 }
 
 static void take_attr(const struct flush *flush, bool is_whole)
@@ -276,22 +256,38 @@ static void take_attr(const struct flush *flush, bool is_whole)
 	entry->changed_at = ++entry->session->clock;
 }
 
+static enum status send_once(struct flush *flush, bool *lost_grant)
+{
+	enum status st = flush->handle ? ST_NO_MEMORY : ST_BAD_HANDLE;
+
+	if (!*lost_grant && flush->handle && start_over(flush))
+		st = write_under_grant(flush);
+	if (!*lost_grant && st != ST_REVOKED && st != ST_BAD_HANDLE)
+		return st;
+	*lost_grant = true;
+	give_up_grant(flush->entry);
+	return write_if_unchanged(flush);
+}
+
+/* A recovery leaves to the flush what the server has lost of its earlier batches. */
 static enum status send_or_rescue(struct flush *flush, enum if_it_fails if_it_fails)
 {
 	struct entry *entry = flush->entry;
-	enum status st = flush->handle ? ST_NO_MEMORY : ST_BAD_HANDLE;
-	bool lost_grant;
+	bool lost_grant = false;
+	enum status st;
+	uint64_t era;
 
-	if (flush->handle && start_over(flush))
-		st = write_under_grant(flush);
-	lost_grant = st == ST_REVOKED || st == ST_BAD_HANDLE || st == ST_DISCONNECTED;
-	if (lost_grant) {
-		give_up_grant(entry);
-		st = write_when_connected(flush, st);
-	}
+	do {
+		era = entry->session->data_era;
+		st = send_once(flush, &lost_grant);
+	} while (st == ST_OK && era != entry->session->data_era);
 	take_attr(flush, st == ST_OK);
 	if (st == ST_OK || entry->held->is_dropped)
 		return ST_OK;
+	if (status_is_unanswered(st) && !entry->session->is_over) { /* a job goes on waiting */
+		forget_fresh(entry->held);
+		return st;
+	}
 	if (if_it_fails == KEEP_HOLDING && entry_may(entry, TN_CACHE_WRITE) &&
 	    !entry_is_answering(entry) && st != ST_PROTOCOL) {
 		keep_holding(entry, st);
@@ -299,7 +295,7 @@ static enum status send_or_rescue(struct flush *flush, enum if_it_fails if_it_fa
 	}
 	give_up_grant(entry);
 	if (entry->held->ranges.count > 0)
-		rescue(entry, st, lost_grant && st != ST_DISCONNECTED);
+		rescue(entry, st, lost_grant && !entry->session->is_over);
 	entry->attr.file_version = 0;
 	return ST_OK;
 }
@@ -307,9 +303,10 @@ static enum status send_or_rescue(struct flush *flush, enum if_it_fails if_it_fa
 static enum status flush_now(struct entry *entry, enum if_it_fails if_it_fails)
 {
 	struct tenure *session = entry->session;
+	const struct handle *handle = handle_for_writing(entry);
 	struct flush flush = { .entry = entry_use(entry),
 			       .began = ++session->clock,
-			       .handle = choose_handle(entry),
+			       .handle = handle ? handle->id : 0,
 			       .sequence = entry->write_sequence,
 			       .attr = entry->attr };
 	enum status st;
@@ -328,7 +325,7 @@ static enum status flush_now(struct entry *entry, enum if_it_fails if_it_fails)
 		volume_refresh(entry);
 	handles_close_after_flush(entry);
 	answer_advance(entry);
-	if (held_is_pressing(entry))
+	if (held_is_pressing(entry) || (entry->held && status_is_unanswered(st)))
 		entry_flush_soon(entry);
 	memory_trim(session);
 	session_announce(session);
@@ -338,9 +335,11 @@ static enum status flush_now(struct entry *entry, enum if_it_fails if_it_fails)
 
 enum status entry_flush(struct entry *entry, enum if_it_fails if_it_fails)
 {
-	while (entry->held && entry->held->is_flushing)
-		session_wait(entry->session);
-	return entry->held ? flush_now(entry, if_it_fails) : ST_OK;
+	enum status st = ST_OK;
+
+	while (st == ST_OK && entry->held && entry->held->is_flushing)
+		st = session_await(entry->session);
+	return st == ST_OK && entry->held ? flush_now(entry, if_it_fails) : st;
 }
 
 /* Nobody would try again for a file that has been closed for long enough. */

@@ -12,7 +12,14 @@ enum {
 	OPT_PARENTS = 4,
 	OPT_SYNC = 8,
 	OPT_FOREGROUND = 16,
-	OPT_MOUNT_OPTIONS = 32
+	OPT_MOUNT_OPTIONS = 32,
+	OPT_SHARED = 64,
+	OPT_NAME = 128,
+	OPT_COUNT = 256,
+	OPT_NONBLOCK = 512,
+	OPT_TIMEOUT = 1024,
+	OPT_SIGNAL = 2048,
+	OPT_COMMAND = 4096 /* one to run follows --, and is not counted among the operands */
 };
 
 struct invocation {
@@ -21,8 +28,12 @@ struct invocation {
 	bool json;
 	unsigned umask;
 	const char *mount_options;
+	struct {
+		const char *name, *count, *timeout, *signal;
+	} locking;
 	char **operands;
 	int operand_count;
+	char **command; /* to be run: the words after --, and NULL */
 
 	struct list connections;
 };
@@ -38,6 +49,12 @@ enum exit_code cli_parse(const char *address, bool needs_share, struct url *url)
 enum exit_code cli_connect(struct invocation *invocation, struct remote *remote);
 enum exit_code cli_reach(struct invocation *invocation, const char *address, struct remote *remote);
 void cli_disconnect(struct invocation *invocation);
+
+/*
+ * Replaces the sessions that have been lost, waiting up to server-timeout. Returns whether there
+ * were any, and all are back. Every remote must then be connected again.
+ */
+bool cli_reconnect(struct invocation *invocation);
 
 /* Reports a failure at a path of the share, and returns EXIT_FAILED; or EXIT_DONE for ST_OK. */
 enum exit_code cli_result(const struct url *url, const char *path, enum status st);
@@ -68,6 +85,10 @@ enum exit_code command_shell(struct invocation *invocation);
 enum exit_code command_watch(struct invocation *invocation);
 enum exit_code command_status(struct invocation *invocation);
 enum exit_code command_mount(struct invocation *invocation);
+
+/* These two may return any status that their command can. */
+enum exit_code command_lock(struct invocation *invocation);
+enum exit_code command_sem(struct invocation *invocation);
 
 enum exit_code run_as_mount_helper(struct invocation *invocation, int argc, char **argv);
 

@@ -1,14 +1,21 @@
 /* From an operand to a session; one for each share that the command names. */
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "client/cli/cli.h"
+#include "util/clock.h"
 #include "util/json.h"
 #include "util/text.h"
+
+enum {
+	RETRY_MS = 200
+};
 
 struct connection {
 	struct list link;
 	struct url url;
+	struct credentials credentials;
 	struct link *session;
 };
 
@@ -52,7 +59,6 @@ static enum status open_link(struct invocation *invocation, const struct url *ur
 
 enum exit_code cli_connect(struct invocation *invocation, struct remote *remote)
 {
-	struct credentials credentials;
 	struct connection *connection;
 
 	list_each(at, &invocation->connections) {
@@ -64,8 +70,8 @@ enum exit_code cli_connect(struct invocation *invocation, struct remote *remote)
 	connection = must(calloc(1, sizeof(*connection)));
 	connection->url = remote->url;
 	list_append(&invocation->connections, &connection->link);
-	open_link(invocation, &remote->url, ASK_IF_NEEDED, &credentials, &connection->session);
-	credentials_free(&credentials);
+	open_link(invocation, &remote->url, ASK_IF_NEEDED, &connection->credentials,
+		  &connection->session);
 	remote->link = connection->session;
 	return remote->link ? EXIT_DONE : EXIT_FAILED;
 }
@@ -77,6 +83,44 @@ enum exit_code cli_reach(struct invocation *invocation, const char *address, str
 	return code == EXIT_DONE ? cli_connect(invocation, remote) : code;
 }
 
+static bool connect_again(struct connection *connection, const struct settings *settings,
+			  uint64_t until_ms)
+{
+	const struct link_options options = { .credentials = &connection->credentials,
+					      .settings = settings };
+	struct problem problem;
+	enum status st;
+
+	if (clock_ms() >= until_ms)
+		return false;
+	log_warning("starting again as soon as %s is back", connection->url.server);
+	link_close(connection->session);
+	while (((st = credentials_connect(&options, &connection->session, &problem)) ==
+			ST_DISCONNECTED ||
+		st == ST_BUSY) &&
+	       clock_ms() < until_ms)
+		usleep(RETRY_MS * 1000);
+	if (st != ST_OK)
+		log_error("%s", problem.text);
+	return st == ST_OK;
+}
+
+bool cli_reconnect(struct invocation *invocation)
+{
+	bool any = false;
+
+	list_each(at, &invocation->connections) {
+		struct connection *connection = container_of(at, struct connection, link);
+		uint64_t lost_ms = connection->session ? link_lost_at_ms(connection->session) : 0;
+
+		if (lost_ms && !connect_again(connection, &invocation->settings,
+					      lost_ms + invocation->settings.server_timeout_ms))
+			return false;
+		any |= lost_ms > 0;
+	}
+	return any;
+}
+
 void cli_disconnect(struct invocation *invocation)
 {
 	struct list *at;
@@ -85,6 +129,7 @@ void cli_disconnect(struct invocation *invocation)
 		struct connection *connection = container_of(at, struct connection, link);
 
 		link_close(connection->session);
+		credentials_free(&connection->credentials);
 		free(connection);
 	}
 }

@@ -33,6 +33,9 @@ static const char usage[] =
 	"  watch URL                     print changes below a directory as they happen\n"
 	"  mount [--foreground] URL DIR  make a share a directory; fusermount3 -u DIR ends it\n"
 	"  status DIR                    show the state and the counters of a mount\n"
+	"  lock [--shared] URL -- CMD... run a command while holding a file's lock\n"
+	"  sem --count N URL NAME -- CMD...\n"
+	"                                run it as one of at most N, holding a semaphore's unit\n"
 	"\n"
 	"  --password-file FILE          default: what login remembered, else ask\n"
 	"  --fingerprint SHA256          accept only this certificate\n"
@@ -42,8 +45,15 @@ static const char usage[] =
 	"  --set KEY=VALUE               such as connect-timeout=5s\n"
 	"  --sync                        get, put, cp: wait until each file is on disk\n"
 	"  -o OPTION,...                 mount: as in fstab, such as ro,allow_other\n"
+	"  --name NAME                   lock: a name in the share, instead of a file\n"
+	"  --nonblock, --timeout TIME    lock, sem: give up at once, or after a time such as 30s\n"
+	"  --signal SIGNAL               lock, sem: for the command if the lock is lost; default TERM\n"
 	"  --json                        print results as JSON\n"
 	"  --help, --version\n";
+
+enum {
+	OPT_HOLDING = OPT_COMMAND | OPT_NONBLOCK | OPT_TIMEOUT | OPT_SIGNAL
+};
 
 static const struct command {
 	const char *name, *operands;
@@ -68,6 +78,9 @@ static const struct command {
 	{ "mount", "[--foreground] [-o OPTION,...] URL DIR", 2, 2,
 	  OPT_FOREGROUND | OPT_MOUNT_OPTIONS, command_mount },
 	{ "status", "DIR", 1, 1, 0, command_status },
+	{ "lock", "[--shared] [--name NAME] URL -- CMD...", 1, 1,
+	  OPT_HOLDING | OPT_SHARED | OPT_NAME, command_lock },
+	{ "sem", "--count N URL NAME -- CMD...", 2, 2, OPT_HOLDING | OPT_COUNT, command_sem },
 };
 
 /* KEY stands for the options that are named after a setting. */
@@ -76,6 +89,12 @@ enum {
 	SET,
 	FOREGROUND,
 	SYNC,
+	SHARED,
+	NAME,
+	COUNT,
+	NONBLOCK,
+	TIMEOUT,
+	SIGNAL,
 	JSON,
 	HELP,
 	SHOW_VERSION
@@ -92,6 +111,12 @@ static const struct option known[] = {
 	{ "recursive", no_argument, NULL, 'r' },
 	{ "parents", no_argument, NULL, 'p' },
 	{ "sync", no_argument, NULL, SYNC },
+	{ "shared", no_argument, NULL, SHARED },
+	{ "name", required_argument, NULL, NAME },
+	{ "count", required_argument, NULL, COUNT },
+	{ "nonblock", no_argument, NULL, NONBLOCK },
+	{ "timeout", required_argument, NULL, TIMEOUT },
+	{ "signal", required_argument, NULL, SIGNAL },
 	{ "json", no_argument, NULL, JSON },
 	{ "help", no_argument, NULL, HELP },
 	{ "version", no_argument, NULL, SHOW_VERSION },
@@ -125,14 +150,46 @@ static unsigned option_bit(int found)
 	static const struct {
 		int found;
 		unsigned bit;
-	} bits[] = { { 'r', OPT_RECURSIVE },	    { 'R', OPT_RECURSIVE },	{ 'l', OPT_LONG },
-		     { 'p', OPT_PARENTS },	    { 'o', OPT_MOUNT_OPTIONS }, { SYNC, OPT_SYNC },
-		     { FOREGROUND, OPT_FOREGROUND } };
+	} bits[] = { { 'r', OPT_RECURSIVE },
+		     { 'R', OPT_RECURSIVE },
+		     { 'l', OPT_LONG },
+		     { 'p', OPT_PARENTS },
+		     { 'o', OPT_MOUNT_OPTIONS },
+		     { SYNC, OPT_SYNC },
+		     { FOREGROUND, OPT_FOREGROUND },
+		     { SHARED, OPT_SHARED },
+		     { NAME, OPT_NAME },
+		     { COUNT, OPT_COUNT },
+		     { NONBLOCK, OPT_NONBLOCK },
+		     { TIMEOUT, OPT_TIMEOUT },
+		     { SIGNAL, OPT_SIGNAL } };
 
 	for (size_t i = 0; i < ARRAY_SIZE(bits); i++)
 		if (bits[i].found == found)
 			return bits[i].bit;
 	return 0;
+}
+
+static void keep_argument(struct invocation *invocation, int found)
+{
+	if (found == 'o')
+		invocation->mount_options = optarg;
+	else if (found == NAME)
+		invocation->locking.name = optarg;
+	else if (found == COUNT)
+		invocation->locking.count = optarg;
+	else if (found == TIMEOUT)
+		invocation->locking.timeout = optarg;
+	else if (found == SIGNAL)
+		invocation->locking.signal = optarg;
+}
+
+/* Before getopt_long(), which moves the -- but leaves what follows it in place. */
+static char **after_dashes(char **argv)
+{
+	while (*argv && strcmp(*argv++, "--") != 0)
+		continue;
+	return argv;
 }
 
 /* Returns false if the program should end with `*code`. */
@@ -141,6 +198,7 @@ static bool read_options(struct invocation *invocation, int argc, char **argv, e
 	int found, index = 0;
 
 	*code = EXIT_DONE;
+	invocation->command = after_dashes(argv);
 	while (*code == EXIT_DONE &&
 	       (found = getopt_long(argc, argv, ":rRlpo:h", known, &index)) != -1) {
 		if (found == HELP || found == 'h' || found == SHOW_VERSION) {
@@ -155,12 +213,23 @@ static bool read_options(struct invocation *invocation, int argc, char **argv, e
 				    known[index].has_arg ? optarg : "yes");
 		else if (found == SET)
 			*code = set_pair(invocation, optarg);
-		else if (found == 'o')
-			invocation->mount_options = optarg;
+		else
+			keep_argument(invocation, found);
 		invocation->json |= found == JSON;
 		invocation->options |= option_bit(found);
 	}
 	return *code == EXIT_DONE;
+}
+
+static bool fits(const struct command *command, const struct invocation *invocation)
+{
+	bool runs_another = command->options & OPT_COMMAND;
+	ptrdiff_t count = runs_another ? invocation->command - invocation->operands
+				       : invocation->operand_count;
+
+	return count >= command->least && count <= command->most &&
+	       !(invocation->options & ~command->options) &&
+	       (!runs_another || *invocation->command);
 }
 
 static enum exit_code run_command(struct invocation *invocation, char **words, int count)
@@ -178,8 +247,7 @@ static enum exit_code run_command(struct invocation *invocation, char **words, i
 		nearest_offer(&nearest, command->name);
 		if (strcmp(command->name, words[0]) != 0)
 			continue;
-		if (count > command->least && count - 1 <= command->most &&
-		    !(invocation->options & ~command->options))
+		if (fits(command, invocation))
 			return command->run(invocation);
 		log_error("usage: tenure %s %s", command->name, command->operands);
 		return EXIT_USAGE;

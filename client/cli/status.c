@@ -52,25 +52,34 @@ static void give_sizes_units(json_t *status)
 	}
 }
 
+/* Returns whether the counter is above 0. */
+static bool complain_of(const json_t *status, const char *counter, const char *path,
+			const char *what)
+{
+	json_int_t count = json_integer_value(json_object_get(status, counter));
+
+	if (count > 0)
+		log_error("%s: %" JSON_INTEGER_FORMAT " of the mount's %s", path, count, what);
+	return count > 0;
+}
+
 enum exit_code command_status(struct invocation *invocation)
 {
 	const char *path = invocation->operands[0];
 	json_t *status = read_status(path);
-	json_int_t failed_writes;
+	bool has_failed;
 
 	if (!status)
 		return EXIT_FAILED;
-	failed_writes = json_integer_value(json_object_get(status, "failed-writes"));
 	if (invocation->json) {
 		json_print_line(json_incref(status));
 	} else {
 		give_sizes_units(status);
 		json_print_fields(status);
 	}
+	has_failed = complain_of(status, "failed-writes", path, "delayed writes failed");
+	has_failed |= complain_of(status, "lost-handles", path, "open files were lost");
+	has_failed |= complain_of(status, "lost-locks", path, "files lost their locks");
 	json_decref(status);
-	if (failed_writes <= 0)
-		return EXIT_DONE;
-	log_error("%s: %" JSON_INTEGER_FORMAT " of the mount's delayed writes failed", path,
-		  failed_writes);
-	return EXIT_FAILED;
+	return has_failed ? EXIT_FAILED : EXIT_DONE;
 }

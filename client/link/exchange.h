@@ -14,14 +14,17 @@ struct link;
 
 /* Starts zeroed. Whatever its steps and data point to is borrowed until it has finished. */
 struct exchange {
-	uint64_t key; /* 0: it breaks even this client's oplocks */
+	uint64_t key;	/* 0: it breaks even this client's oplocks */
+	uint32_t term;	/* if not 0, it ends as ST_LAPSED in any other term of the lease */
+	uint64_t epoch; /* if not 0, it is part of that session's recovery, and ends with it */
 	tn_step steps[EXCHANGE_STEPS];
 	unsigned step_count;
 	const void *data;
 	size_t data_size;
 	/* If set, it is called on the link's thread, and nobody may wait for the exchange. */
 	void (*done)(struct exchange *exchange);
-	void (*on_parked)(struct exchange *exchange); /* on that thread too; may be NULL */
+	/* On that thread too, as it waits on the server or for it. May be NULL. */
+	void (*on_parked)(struct exchange *exchange);
 
 	enum status status;
 	tn_reply reply; /* has a result of the right kind for each step that succeeded */
@@ -34,7 +37,7 @@ struct exchange {
 	struct task task;
 	pthread_cond_t *waiter;
 	uint32_t xid;
-	bool parked, finished, is_lent;
+	bool parked, finished, is_lent, is_under_way;
 };
 
 /* Returns the new step's arguments, for the caller to fill in. */

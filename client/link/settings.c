@@ -15,12 +15,14 @@
 const char *const cache_level_names[] = { "off",	"stream",    "short-lived",
 					  "long-lived", "warehouse", NULL };
 const char *const consistency_names[] = { "strict", "ttl", NULL };
+const char *const reconnect_names[] = { "none", "shares", "read-only", "all", NULL };
 
 void settings_init(struct settings *settings)
 {
 	*settings = (struct settings){
 		.connect_timeout_ms = 15000,
 		.server_timeout_ms = 60000,
+		.reconnect = RECONNECT_ALL,
 		.cache_level = CACHE_LONG_LIVED,
 		.cache_size = 256 * MIB,
 		.disk_cache_size = UINT64_C(10240) * MIB,
@@ -30,6 +32,7 @@ void settings_init(struct settings *settings)
 		.change_notices = true,
 		.close_delay_ms = 5000,
 		.write_delay_ms = 5000,
+		.commit_delay_ms = 30000,
 	};
 }
 
@@ -165,6 +168,16 @@ static bool set_consistency(void *field, const char *value, struct problem *prob
 	return true;
 }
 
+static bool set_reconnect(void *field, const char *value, struct problem *problem)
+{
+	int level = choose(reconnect_names, value);
+
+	if (level < 0)
+		return problem_set(problem, "\"%s\" is not none, shares, read-only or all", value);
+	*(enum reconnect_level *)field = (enum reconnect_level)level;
+	return true;
+}
+
 static const struct {
 	const char *name;
 	size_t offset;
@@ -177,6 +190,7 @@ static const struct {
 	{ "trust-first", offsetof(struct settings, trust_first), set_switch },
 	{ "connect-timeout", offsetof(struct settings, connect_timeout_ms), set_duration },
 	{ "server-timeout", offsetof(struct settings, server_timeout_ms), set_duration },
+	{ "reconnect", offsetof(struct settings, reconnect), set_reconnect },
 	{ "cache-size", offsetof(struct settings, cache_size), set_cache_size },
 	{ "cache-level", offsetof(struct settings, cache_level), set_cache_level },
 	{ "cache-dir", offsetof(struct settings, cache_dir), set_text },
@@ -190,6 +204,7 @@ static const struct {
 	{ "memory-checksums", offsetof(struct settings, memory_checksums), set_switch },
 	{ "close-delay", offsetof(struct settings, close_delay_ms), set_duration },
 	{ "write-delay", offsetof(struct settings, write_delay_ms), set_duration },
+	{ "commit-delay", offsetof(struct settings, commit_delay_ms), set_duration },
 };
 
 bool settings_set(struct settings *settings, const char *key, const char *value,

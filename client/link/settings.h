@@ -20,18 +20,27 @@ enum consistency {
 	CONSISTENCY_TTL
 };
 
-extern const char *const cache_level_names[], *const consistency_names[];
+/* What is restored after the connection has been lost. Each level has those before it. */
+enum reconnect_level {
+	RECONNECT_NONE,
+	RECONNECT_SHARES,
+	RECONNECT_READ_ONLY,
+	RECONNECT_ALL
+};
+
+extern const char *const cache_level_names[], *const consistency_names[], *const reconnect_names[];
 
 struct settings {
 	char *state, *password;
 	struct fingerprint fingerprint; /* may be empty */
 	bool trust_first;
 	uint64_t connect_timeout_ms, server_timeout_ms;
+	enum reconnect_level reconnect;
 
 	enum cache_level cache_level;
 	enum consistency consistency;
 	char *cache_dir;
-	uint64_t cache_size, disk_cache_size, close_delay_ms, write_delay_ms;
+	uint64_t cache_size, disk_cache_size, close_delay_ms, write_delay_ms, commit_delay_ms;
 	uint64_t read_ahead, read_ahead_misses, small_file;
 	bool true_commit, memory_checksums, change_notices;
 };

@@ -49,6 +49,7 @@ static ssize_t read_request(int fd, void *buffer, size_t room, void *context)
 	if (size < (ssize_t)sizeof(first.header))
 		return size;
 	memcpy(&first.header, buffer, sizeof(first.header));
+	heed_signals_of(mount, first.header.pid);
 	if (first.header.opcode != FUSE_INIT)
 		return size;
 	memcpy(&first, buffer, MIN((size_t)size, sizeof(first)));

@@ -79,6 +79,13 @@ void add_directory_operations(struct fuse_lowlevel_ops *operations);
 void add_file_operations(struct fuse_lowlevel_ops *operations);
 void add_lock_operations(struct fuse_lowlevel_ops *operations);
 
+/* signals.c */
+
+bool mount_is_ending(struct mount *mount);
+
+/* On the thread that is about to serve a request of this thread of a program's. */
+void heed_signals_of(struct mount *mount, uint32_t thread);
+
 /* features.c */
 
 void choose_features(void *context, struct fuse_conn_info *connection);

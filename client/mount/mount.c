@@ -12,7 +12,8 @@
 enum {
 	MOST_THREADS = 4096, /* each program that waits for a lock has one */
 	MOST_IDLE_THREADS = 16,
-	DRAIN_POLL_MS = 10
+	DRAIN_POLL_MS = 10,
+	LAST_WAIT_MS = 10000 /* for a server that is away, with writes still held */
 };
 
 /* The caller frees it. */
@@ -216,8 +217,10 @@ static enum exit_code end_session(struct mount *mount, bool has_served)
 	struct cache_status status = { 0 };
 	int result;
 
-	if (mount->session)
+	if (mount->session) {
 		cache_status(mount->session, &status);
+		cache_limit_patience(mount->session, LAST_WAIT_MS);
+	}
 	result = tenure_free(mount->session);
 	if (result < 0)
 		mount_complain(mount, tenure_error());

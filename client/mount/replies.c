@@ -57,15 +57,16 @@ static int errno_of(enum status st)
 		return EIO;
 	case ST_BAD_HANDLE:
 		return ESTALE;
-	case ST_CANCELLED:
-		return EINTR;
 	default:
 		return status_to_errno(st);
 	}
 }
 
+/* A call that ends with EINTR and no signal would be made again. */
 void reply_status(fuse_req_t request, enum status st)
 {
+	if (st == ST_INTERRUPTED && mount_is_ending(mount_of(request)))
+		st = ST_DISCONNECTED;
 	fuse_reply_err(request, errno_of(st));
 }
 

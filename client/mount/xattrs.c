@@ -23,10 +23,11 @@ static char *status_text_of(const struct mount *mount)
 	char *text;
 
 	cache_status(mount->session, &status);
-	object = json_pack("{so sb ss ss}", "address", json_text(mount->options->address),
+	object = json_pack("{so sb ss ss ss}", "address", json_text(mount->options->address),
 			   "connected", status.is_connected, "cache-level",
 			   cache_level_names[settings->cache_level], "consistency",
-			   consistency_names[settings->consistency]);
+			   consistency_names[settings->consistency], "reconnect",
+			   reconnect_names[settings->reconnect]);
 	for (int i = 0; i < COUNTERS; i++)
 		json_object_set_new(object, counter_names[i],
 				    json_integer((json_int_t)status.counters[i]));

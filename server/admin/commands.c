@@ -84,6 +84,13 @@ static enum status do_opens(struct command *command)
 	return succeed(command, files_describe_opens(command->server->files));
 }
 
+static enum status do_locks(struct command *command)
+{
+	if (!command->job.may_block) /* as may this one */
+		return ST_WOULD_BLOCK;
+	return succeed(command, files_describe_locks(command->server->files));
+}
+
 static enum status need_call(struct command *command, const char *share)
 {
 	static const struct caller administrator = { .has_all_shares = true };
@@ -216,8 +223,8 @@ static const struct {
 	enum status (*run)(struct command *command);
 } commands[] = {
 	{ "status", do_status }, { "clients", do_clients }, { "opens", do_opens },
-	{ "break", do_break },	 { "close", do_close },	    { "kick", do_kick },
-	{ "watch", do_watch },	 { "user", do_user },
+	{ "locks", do_locks },	 { "break", do_break },	    { "close", do_close },
+	{ "kick", do_kick },	 { "watch", do_watch },	    { "user", do_user },
 };
 
 static enum status run(struct job *job)

@@ -23,6 +23,7 @@ static const char usage[] =
 	"  status                      what it serves, and its counts\n"
 	"  clients                     who is logged in\n"
 	"  opens                       what is open, how, and under which oplock\n"
+	"  locks                       locks, those who wait for them, and semaphores\n"
 	"  watch                       print events as they happen\n"
 	"  break SHARE/PATH [--to level2|none]\n"
 	"                              break a file's oplocks; to none by default\n"
@@ -45,7 +46,7 @@ static const struct command {
 	const char *name, *action; /* `action` is the second word of a user command */
 	const char *operand;	   /* the field that the last word goes in */
 	bool takes_password;
-	const char *columns[12];
+	const char *columns[14];
 } commands[] = {
 	{ "status", NULL, NULL, false, { NULL } },
 	{ "clients",
@@ -58,8 +59,14 @@ static const struct command {
 	  NULL,
 	  NULL,
 	  false,
-	  { "id", "client", "user", "access", "sharing", "oplock", "breaking_to", "share",
-	    "path" } },
+	  { "id", "client", "user", "access", "sharing", "oplock", "breaking_to", "share", "path",
+	    "name", "semaphore" } },
+	{ "locks",
+	  NULL,
+	  NULL,
+	  false,
+	  { "client", "user", "pid", "state", "rules", "kind", "range", "share", "path", "name",
+	    "semaphore", "value", "count" } },
 	{ "watch", NULL, NULL, false, { NULL } },
 	{ "break", NULL, "path", false, { NULL } },
 	{ "close", NULL, "id", false, { NULL } },

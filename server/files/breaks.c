@@ -26,7 +26,8 @@ void breaks_notify(struct oplock_grant *core, const struct oplock_notice *what, 
 	struct files_notice notice = { *what,
 				       node->id,
 				       { core->key.chosen[0], core->key.chosen[1] },
-				       core->key.client & SHARED_KEY_SPACE ? core->key.client : 0 };
+				       core->key.client & SHARED_KEY_SPACE ? core->key.client : 0,
+				       0 };
 
 	if (what->needs_answer && !list_linked(&node->timed))
 		list_append(&node->shard->timed, &node->timed);

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "server/files/internal.h"
+#include "util/clock.h"
 
 struct files_call *files_call_new(struct files *files, struct job *job, struct files_client *client,
 				  struct share_access access, const uint64_t key[2])
@@ -58,7 +59,13 @@ void files_call_move_on(struct files_call *call)
 {
 	if (call->waits_on)
 		stop_waiting(call);
+	locking_end(call);
 	call->parent_key = call->key;
+}
+
+static bool changes_data(enum oplock_op op)
+{
+	return op == OP_WRITE || op == OP_WRITE_BACK || op == OP_OVERWRITE;
 }
 
 static void drop_claim(struct files_call *call, struct claim *claim)
@@ -67,7 +74,12 @@ static void drop_claim(struct files_call *call, struct claim *claim)
 
 	if (!node)
 		return;
+	if (claim->is_in_pulse)
+		pulse_end_change(call->files->grace.pulse, &node->id);
+	claim->is_in_pulse = false;
 	shard_lock(node->shard);
+	if (claim->ticket.begun && changes_data(claim->ticket.op))
+		lock_claims_forfeit(node, call->client);
 	if (claim->ticket.begun && claim->ticket.op == OP_WRITE_BACK)
 		node->shard->last_write_back = atomic_fetch_add(&call->files->write_backs, 1) + 1;
 	if (claim->ticket.begun && op_rules[claim->ticket.op].changes)
@@ -94,7 +106,9 @@ void files_call_free(struct files_call *call)
 	if (!call)
 		return;
 	call->job->may_block = false;
+	grace_forget_call(call);
 	drop_claims(call);
+	locking_end(call);
 	if (call->waits_on)
 		stop_waiting(call);
 	if (call->doomed)
@@ -106,6 +120,16 @@ void files_call_free(struct files_call *call)
 struct share *call_share(const struct files_call *call)
 {
 	return call->doomed ? call->doomed->doomed_in : call->access.share;
+}
+
+struct handle *call_get_handle(struct files_call *call, uint64_t id)
+{
+	struct handle *handle = handle_get(call->client, id);
+
+	if (!handle || handle->share == call->access.share)
+		return handle;
+	handle_put(handle, call->job->may_block);
+	return NULL;
 }
 
 enum status call_check(const struct files_call *call, enum call_needs needs)
@@ -124,6 +148,8 @@ enum status call_enter(struct files_call *call, enum call_needs needs)
 	const struct share *share = call_share(call);
 	enum status st = call_check(call, needs);
 
+	if (st == ST_OK)
+		st = grace_admit(call);
 	if (st != ST_OK)
 		return st;
 	st = vfs_act_as(share->identity);
@@ -158,9 +184,13 @@ enum status call_resolve(struct files_call *call, const struct file_name *name,
 			 struct vfs_place *place)
 {
 	const struct share *share = call_share(call);
-	enum status st = vfs_resolve(share->export, name, call->job->may_block, place);
+	struct file_name known = *name;
 	struct gate *gate;
+	enum status st;
 
+	known.was_issued =
+		name->base && call->restores && file_id_equal(name->base, call->restores);
+	st = vfs_resolve(share->export, &known, call->job->may_block, place);
 	if (st == ST_OK && share_hides(share, place)) {
 		vfs_release(place);
 		return ST_DENIED;
@@ -238,15 +268,6 @@ enum status call_claim(struct files_call *call, const struct intent *intents, si
 	return st;
 }
 
-/* Bit `i` of the set stands for shard `i`, which makes their order the order of locking. */
-static void each_shard(struct files *files, uint64_t set, void (*action)(struct shard *))
-{
-	_Static_assert(SHARD_COUNT <= 64, "the set has a bit for each shard");
-
-	for (; set; set &= set - 1)
-		action(&files->shards[__builtin_ctzll(set)]);
-}
-
 /* Under the shard's lock. A write-back was allowed when it was made, before any other's lock. */
 static enum status check_intent(struct files_call *call, const struct intent *intent)
 {
@@ -258,10 +279,31 @@ static enum status check_intent(struct files_call *call, const struct intent *in
 	if (handle)
 		claim->ticket.in_turn = handle->overwrite_is_pending;
 	if (intent->op != OP_WRITE_BACK &&
-	    locks_bar(&claim->node->core.locks, handle ? handle->id : 0, intent->range,
-		      intent->op != OP_READ))
+	    locks_bar(call, claim->node, handle, intent->range, intent->op != OP_READ))
 		return ST_LOCKED;
 	return ST_OK;
+}
+
+/* What has begun on a loop changes nothing there. */
+void call_note_begun(struct files_call *call)
+{
+	for (int i = 0; call->job->may_block && i < MOST_CLAIMS; i++) {
+		struct claim *claim = &call->claims[i];
+
+		if (!claim->node || claim->is_in_pulse || !claim->ticket.begun ||
+		    !op_rules[claim->ticket.op].changes)
+			continue;
+		claim->is_in_pulse = true;
+		pulse_begin_change(call->files->grace.pulse, &claim->node->id);
+		if (call->client)
+			atomic_store(&call->client->enrollment.changed_ms, clock_ms());
+	}
+}
+
+void files_call_mark_changes(struct files_call *call, change_marker *mark, void *context)
+{
+	call->mark = mark;
+	call->mark_context = context;
 }
 
 enum status call_begin(struct files_call *call, const struct intent *intents, size_t count)
@@ -277,14 +319,16 @@ enum status call_begin(struct files_call *call, const struct intent *intents, si
 		if (!call->claims[i].node)
 			continue;
 		tickets[ticket_count++] = &call->claims[i].ticket;
-		shards |= UINT64_C(1) << (call->claims[i].node->shard - call->files->shards);
+		shards |= shard_bit(call->claims[i].node);
 	}
-	each_shard(call->files, shards, shard_lock);
+	shards_lock(call->files, shards);
 	for (size_t i = 0; i < count && st == ST_OK; i++)
 		st = check_intent(call, &intents[i]);
 	if (st == ST_OK)
 		st = oplock_begin(tickets, ticket_count);
-	each_shard(call->files, shards, shard_unlock);
+	shards_unlock(call->files, shards);
+	if (st == ST_OK)
+		call_note_begun(call);
 	for (int i = 0; st == ST_SHARING_VIOLATION && i < MOST_CLAIMS; i++)
 		if (call->claims[i].node && close_lapsed_handles(call, &call->claims[i]))
 			st = ST_RACED;

@@ -44,6 +44,19 @@ static void client_put_and_unlock(struct files_client *client)
 	atomic_fetch_sub(&files->busy, 1);
 }
 
+void client_use(struct files_client *client)
+{
+	pthread_mutex_lock(&client->lock);
+	client->references++;
+	pthread_mutex_unlock(&client->lock);
+}
+
+void client_put(struct files_client *client)
+{
+	pthread_mutex_lock(&client->lock);
+	client_put_and_unlock(client);
+}
+
 struct handle *handle_new(struct files_client *client, enum status *why_not)
 {
 	struct handle *handle = NULL;
@@ -64,25 +77,31 @@ struct handle *handle_new(struct files_client *client, enum status *why_not)
 	return handle;
 }
 
-void handle_publish(struct handle *handle)
+void handle_publish(struct handle *handle, const struct reclaimed *reclaimed)
 {
 	struct files_client *client = handle->client;
 
+	handle->id = atomic_fetch_add(&client->files->last_handle_id, 1) + 1;
+	handle->number = reclaimed && reclaimed->handle
+				 ? reclaimed->handle
+				 : client->enrollment.first_number + handle->id;
+	if (reclaimed)
+		lock_claim_set(handle, reclaimed->is_whole ? CLAIM_OPEN : CLAIM_FORFEIT);
 	pthread_mutex_lock(&client->lock);
 	handle->references++;
 	handle->listed = true;
-	hash_insert(&client->by_id, &handle->by_id, hash_number(handle->id));
+	hash_insert(&client->by_id, &handle->by_id, hash_number(handle->number));
 	list_append(&client->handles, &handle->in_client);
 	pthread_mutex_unlock(&client->lock);
 }
 
-struct handle *handle_get(struct files_client *client, uint64_t id)
+struct handle *handle_get(struct files_client *client, uint64_t number)
 {
 	struct handle *handle = NULL;
 	struct hash_link *found;
 
 	pthread_mutex_lock(&client->lock);
-	found = hash_find(&client->by_id, hash_number(id));
+	found = hash_find(&client->by_id, hash_number(number));
 	if (found) {
 		handle = container_of(found, struct handle, by_id);
 		handle->references++;
@@ -115,8 +134,7 @@ void handle_put(struct handle *handle, bool may_block)
 	if (handle->node)
 		node_put(handle->node, may_block);
 	free(handle);
-	pthread_mutex_lock(&client->lock);
-	client_put_and_unlock(client);
+	client_put(client);
 }
 
 void handle_withdraw(struct handle *handle)
@@ -177,6 +195,7 @@ void files_client_end(struct files_client *client)
 {
 	struct files *files = client->files;
 
+	enrollment_end(client);
 	files_client_close_all(client);
 	pthread_mutex_lock(&files->clients_lock);
 	list_remove(&client->in_files);
@@ -196,7 +215,36 @@ bool client_may_cache(struct files_client *client, uint32_t *term)
 	lapsed = client->lapsed;
 	*term = client->term;
 	pthread_mutex_unlock(&client->lock);
-	return !lapsed;
+	return !lapsed && (!atomic_load(&client->enrollment.is_restoring) ||
+			   atomic_load(&client->enrollment.is_in_grace));
+}
+
+bool client_has_lapsed(struct files_client *client)
+{
+	bool has;
+
+	pthread_mutex_lock(&client->lock);
+	has = client->lapsed && !client->is_lapsing;
+	pthread_mutex_unlock(&client->lock);
+	return has;
+}
+
+uint32_t files_client_term(struct files_client *client)
+{
+	uint32_t term;
+
+	client_may_cache(client, &term);
+	return term;
+}
+
+bool files_client_is_in_term(struct files_client *client, uint32_t term)
+{
+	bool is;
+
+	pthread_mutex_lock(&client->lock);
+	is = !client->lapsed && client->term == term;
+	pthread_mutex_unlock(&client->lock);
+	return is;
 }
 
 void client_mark_overdue(struct files_client *client, uint64_t until_ms)
@@ -211,26 +259,80 @@ bool files_client_is_overdue(struct files_client *client)
 	uint64_t until_ms;
 
 	pthread_mutex_lock(&client->lock);
-	until_ms = client->overdue_until_ms;
+	until_ms = client->is_lapsing ? UINT64_MAX : client->overdue_until_ms;
 	pthread_mutex_unlock(&client->lock);
-	return until_ms && clock_ms() < until_ms;
+	return (until_ms && clock_ms() < until_ms) || atomic_load(&client->enrollment.is_late);
+}
+
+static void take_all_back(struct files_client *client)
+{
+	for (struct handle *handle = NULL; (handle = next_handle(client, handle));) {
+		shard_lock(handle->node->shard);
+		if (handle->link && handle->lock_claim == CLAIM_NONE &&
+		    client->enrollment.is_enrolled)
+			lock_claim_set(handle, CLAIM_OPEN);
+		shard_unlock(handle->node->shard);
+	}
+	/* Only now, so that whoever this lets in finds all the claims there to forfeit. */
+	for (struct handle *handle = NULL; (handle = next_handle(client, handle));) {
+		shard_lock(handle->node->shard);
+		if (handle->link && handle->open.grant)
+			oplock_revoke(handle->open.grant, "lease-ended");
+		locks_drop_client(handle->node, client);
+		shard_unlock(handle->node->shard);
+	}
+	lasting_revoke_all(client);
+	pthread_mutex_lock(&client->lock);
+	client->overdue_until_ms = 0;
+	client->is_lapsing = false;
+	pthread_mutex_unlock(&client->lock);
 }
 
 void files_client_lapse(struct files_client *client)
 {
 	pthread_mutex_lock(&client->lock);
 	set_lapsed(client, true);
+	client->is_lapsing = true;
 	client->term++;
 	pthread_mutex_unlock(&client->lock);
+	enrollment_lapse(client, take_all_back);
+}
 
+void files_client_yield(struct files_client *client)
+{
+	for (struct handle *handle = NULL; (handle = next_handle(client, handle));) {
+		bool is_in_the_way;
+
+		shard_lock(handle->node->shard);
+		is_in_the_way = handle->link && handle->link->core.delete_pending;
+		shard_unlock(handle->node->shard);
+		if (is_in_the_way && client_has_lapsed(client))
+			handle_take_away(handle);
+	}
+}
+
+void client_end_lock_claims(struct files_client *client)
+{
 	for (struct handle *handle = NULL; (handle = next_handle(client, handle));) {
 		shard_lock(handle->node->shard);
-		if (handle->link && handle->open.grant)
-			oplock_revoke(handle->open.grant, "lease-ended");
+		lock_claim_set(handle, CLAIM_NONE);
 		shard_unlock(handle->node->shard);
 	}
-	lasting_revoke_all(client);
-	client_mark_overdue(client, 0);
+}
+
+struct handle *client_find_by_id(struct files_client *client, uint64_t id)
+{
+	struct handle *handle = NULL;
+
+	pthread_mutex_lock(&client->lock);
+	list_each(at, &client->handles)
+		if (container_of(at, struct handle, in_client)->id == id &&
+		    container_of(at, struct handle, in_client)->listed)
+			handle = container_of(at, struct handle, in_client);
+	if (handle)
+		handle->references++;
+	pthread_mutex_unlock(&client->lock);
+	return handle;
 }
 
 uint32_t files_client_renew(struct files_client *client)

@@ -42,8 +42,8 @@ static struct link *close_locked(struct handle *handle)
 	handle->link = NULL;
 	if (grant && grant_settle(grant) && (grant->key.client & SHARED_KEY_SPACE))
 		pass_grant_on(grant_of(grant), node);
-	locks_release_all(handle);
-	advisory_note_close(handle);
+	lock_claim_set(handle, CLAIM_NONE);
+	locks_note_close(handle);
 	watch_end(handle);
 	node_wake_waiters(node);
 	if (doomed) {
@@ -134,6 +134,22 @@ void handle_abandon(struct handle *handle)
 		link_delete_later(doomed);
 }
 
+static void tell_closed(const struct handle *handle)
+{
+	const struct files_client *client = handle->client;
+
+	if (client->enrollment.is_enrolled)
+		client->info.notify(&client->info,
+				    &(struct files_notice){ .file = handle->node->id,
+							    .closed_handle = handle->number });
+}
+
+void handle_take_away(struct handle *handle)
+{
+	tell_closed(handle);
+	handle_abandon(handle);
+}
+
 enum status handle_close(struct files_call *call, struct handle *handle)
 {
 	if (handle) {
@@ -153,8 +169,10 @@ bool handle_close_unless_trusted(struct files_call *call, struct handle *handle)
 	if (grant)
 		oplock_recall(grant, CACHE_NONE, "administrator");
 	trusted = grant && grant->held && holder_rules[grant->kind].confirms;
-	if (!trusted)
+	if (!trusted) {
+		tell_closed(handle);
 		call->doomed = close_locked(handle);
+	}
 	shard_unlock(handle->node->shard);
 	if (!trusted)
 		handle_withdraw(handle);
@@ -206,14 +224,13 @@ static struct handle *find_lapsed_handle(const struct files_call *call, const st
 {
 	struct node *node = claim->node;
 	struct handle *found = NULL;
-	uint32_t term;
 
 	shard_lock(node->shard);
 	for (struct list *at = node->handles.next; !found && at != &node->handles; at = at->next) {
 		struct handle *handle = container_of(at, struct handle, in_node);
 
 		if (handle->client != call->client && is_in_the_way(handle, claim->ticket.mode) &&
-		    !client_may_cache(handle->client, &term) &&
+		    client_has_lapsed(handle->client) &&
 		    !(handle->open.grant && handle->open.grant->held))
 			found = handle;
 	}
@@ -230,7 +247,7 @@ bool close_lapsed_handles(const struct files_call *call, const struct claim *cla
 
 	while (atomic_load(&call->files->lapsed_clients) &&
 	       (handle = find_lapsed_handle(call, claim))) {
-		handle_abandon(handle);
+		handle_take_away(handle);
 		handle_put(handle, false);
 		any = true;
 	}

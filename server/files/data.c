@@ -1,4 +1,4 @@
-/* Reading, writing, sizing, copying and flushing. */
+/* Reading, writing, sizing and copying. */
 #include <sys/stat.h>
 
 #include "server/files/internal.h"
@@ -43,12 +43,17 @@ static enum status write_in_turn(struct files_call *call, const struct subject *
 	return st;
 }
 
-static enum status check_version(const struct vfs_object *file, uint64_t version)
+static enum status check_version(struct files_call *call, const struct vfs_object *file,
+				 const struct write_args *args)
 {
 	struct file_attr now;
 	enum status st = vfs_stat(file, true, &now);
 
-	return st == ST_OK && now.version != version ? ST_CHANGED : st;
+	if (st == ST_OK && now.version != args->if_version)
+		return ST_CHANGED;
+	if (st == ST_OK && !args->append)
+		call_mark_change(call, &now, args->offset);
+	return st;
 }
 
 static enum status end_change(struct files_call *call, struct subject *subject, enum status st,
@@ -77,11 +82,14 @@ static enum status append(struct files_call *call, struct subject *subject, stru
 	enum status st = vfs_stat(&subject->file, true, &now);
 
 	shard_lock(node->shard);
-	if (st == ST_OK && locks_bar(&node->core.locks, subject->handle ? subject->handle->id : 0,
+	if (st == ST_OK && locks_bar(call, node, subject->handle,
 				     (struct byte_range){ now.size, args->size }, true))
 		st = ST_LOCKED;
 	shard_unlock(node->shard);
-	return st == ST_OK ? vfs_append(&subject->file, args->data, args->size, &args->offset) : st;
+	if (st != ST_OK)
+		return st;
+	call_mark_change(call, &now, now.size);
+	return vfs_append(&subject->file, args->data, args->size, &args->offset);
 }
 
 enum status files_write(struct files_call *call, const struct files_target *target,
@@ -98,7 +106,7 @@ enum status files_write(struct files_call *call, const struct files_target *targ
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
 
 	if (st == ST_OK && args->if_version)
-		st = check_version(&subject.file, args->if_version);
+		st = check_version(call, &subject.file, args);
 	if (st == ST_OK && args->append)
 		st = append(call, &subject, args);
 	else if (st == ST_OK)
@@ -130,70 +138,6 @@ enum status files_change_space(struct files_call *call, const struct files_targe
 	else if (st == ST_OK)
 		st = vfs_allocate(&subject.file, extent, change == SPACE_RESERVE);
 	return end_change(call, &subject, st, after);
-}
-
-/* The kernel reports a failed write-out once for the shared descriptor; every handle must hear. */
-static enum status share_flush_result(struct handle *handle, enum status st)
-{
-	struct node *node = handle->node;
-
-	shard_lock(node->shard);
-	if (st != ST_OK) {
-		node->flush_failures++;
-		node->flush_failure = st;
-	}
-	if (handle->flush_failures_seen != node->flush_failures)
-		st = node->flush_failure;
-	handle->flush_failures_seen = node->flush_failures;
-	shard_unlock(node->shard);
-	return st;
-}
-
-/* Flushed data is lost all the same if its new name is. */
-static enum status flush_new_name(struct files_call *call, struct handle *handle)
-{
-	struct shard *shard = handle->node->shard;
-	struct file_id parent;
-	struct file_name name = { .base = &parent, .path = "" };
-	struct vfs_place place;
-	uint64_t moves = 0;
-	enum status st;
-
-	shard_lock(shard);
-	if (handle->link && handle->link->moves != handle->link->moves_flushed &&
-	    !handle->link->gone) {
-		moves = handle->link->moves;
-		parent = handle->link->parent;
-	}
-	shard_unlock(shard);
-	if (!moves)
-		return ST_OK;
-	st = call_resolve(call, &name, &place);
-	if (st != ST_OK)
-		return st == ST_STALE ? ST_OK : st;
-	st = vfs_flush(&place.file);
-	vfs_release(&place);
-
-	shard_lock(shard);
-	if (st == ST_OK && handle->link)
-		handle->link->moves_flushed = moves;
-	shard_unlock(shard);
-	return st == ST_DENIED ? ST_OK : st; /* a directory that cannot be read cannot be flushed */
-}
-
-enum status files_flush(struct files_call *call, const struct files_target *target)
-{
-	struct subject subject = { .intent.op = OP_READ };
-	enum status st = subject_begin(call, NEEDS_WORKER, target, &subject);
-
-	if (st != ST_OK)
-		return subject_end(call, &subject, st, NULL);
-	st = vfs_flush(&subject.file);
-	if (subject.handle)
-		st = share_flush_result(subject.handle, st);
-	if (st == ST_OK && subject.handle)
-		st = flush_new_name(call, subject.handle);
-	return subject_end(call, &subject, st, NULL);
 }
 
 enum status files_extents(struct files_call *call, const struct files_target *target,

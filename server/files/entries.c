@@ -87,8 +87,10 @@ static enum status make(struct files_call *call, const struct file_name *name, u
 	if (st != ST_OK)
 		return call_leave(call, st);
 	st = begin_new_entry(call, &place, NULL);
-	if (st == ST_OK)
+	if (st == ST_OK) {
+		call_mark_change(call, &place.attr, 0);
 		st = make_of_type(&place, mode, link_text);
+	}
 	if (st == ST_OK)
 		note_entry(call, &place, CHANGE_ADDED);
 	*made = place.attr;
@@ -134,8 +136,10 @@ enum status files_link(struct files_call *call, const struct files_target *exist
 	if (st != ST_OK)
 		return subject_end(call, &subject, st, NULL);
 	st = begin_new_entry(call, &place, &subject.intent);
-	if (st == ST_OK)
+	if (st == ST_OK) {
+		call_mark_change(call, &place.attr, 0);
 		st = vfs_link(&subject.file, &place);
+	}
 	if (st == ST_OK)
 		note_entry(call, &place, CHANGE_ADDED);
 	vfs_release(&place);
@@ -211,8 +215,10 @@ enum status remove_place(struct files_call *call, const struct vfs_place *place,
 		st = vfs_recheck(place);
 	if (st == ST_OK)
 		st = keep_descriptor_if_open(call, &place->attr.id);
-	if (st == ST_OK)
-		st = vfs_remove(place);
+	if (st != ST_OK)
+		return st;
+	call_mark_change(call, &place->attr, 0);
+	st = vfs_remove(place);
 	if (st != ST_OK)
 		return st;
 	note_name_gone(call, place);

@@ -40,8 +40,16 @@ struct files *files_new(const struct config *config, struct loop *loop, struct p
 	files->workers = workers;
 	files->events = events;
 	init_locks(files);
+	if (!grace_open(files, problem)) {
+		files_free(files);
+		return NULL;
+	}
+	for (int i = 0; i < SHARD_COUNT;
+	     i++) /* so that none of an earlier run is taken for this one's */
+		files->shards[i].env.last_sequence = pulse_first_number(files->grace.pulse);
 	files->vfs = vfs_new((unsigned)config->descriptors, problem);
-	if (!files->vfs || !breaks_start_timer(files) || !shares_open(files, problem)) {
+	if (!files->vfs || !breaks_start_timer(files) || !lock_turns_start(files) ||
+	    !shares_open(files, problem)) {
 		files_free(files);
 		return NULL;
 	}
@@ -54,6 +62,9 @@ void files_free(struct files *files)
 		return;
 	if (files->sweep_timer)
 		event_free(files->sweep_timer);
+	if (files->lock_waiting.timer)
+		event_free(files->lock_waiting.timer);
+	grace_close(files);
 	shares_close(files);
 	vfs_free(files->vfs);
 	free(files);

@@ -44,7 +44,8 @@ struct files_notice {
 	struct oplock_notice what;
 	struct file_id file;
 	uint64_t key[2];
-	uint64_t key_space; /* as in files_call_use_keys() */
+	uint64_t key_space;	/* as in files_call_use_keys() */
+	uint64_t closed_handle; /* if not 0, that is all the news; only for enrolled clients */
 };
 
 /* A door's session. Its callbacks come from any thread, under locks: they may only post. */
@@ -77,7 +78,7 @@ void files_client_end(struct files_client *client);
 /*
  * A native holder is never revoked while it may still trust its cache. Its door keeps the lease:
  * it refuses to renew while a break is overdue, and says when the lease has run out. All grants
- * are then void, and those given after the next renewal belong to a new term.
+ * and locks are then void, and those given after the next renewal belong to a new term.
  */
 bool files_client_is_overdue(struct files_client *client);
 void files_client_lapse(struct files_client *client);
@@ -158,6 +159,12 @@ enum open_reach {
 	REACH_FURTHER
 };
 
+/* An open that the client had before. */
+struct reclaimed {
+	uint64_t handle; /* 0 for a new one */
+	bool is_whole;	 /* nobody can have been given its grant or its locks */
+};
+
 /* Under Windows' rules, a link that cannot be followed is opened itself, as is one to be deleted.
  */
 struct open_args {
@@ -174,8 +181,9 @@ struct open_args {
 	bool delete_on_close;
 	bool temporary; /* deleted on close, unless it has been renamed */
 	enum open_reach reach;
-	uint32_t dos_attributes;       /* for a new or overwritten file, under Windows' rules */
-	const struct file_id *must_be; /* if set, any other file is ST_INVALID */
+	uint32_t dos_attributes;	  /* for a new or overwritten file, under Windows' rules */
+	const struct file_id *must_be;	  /* if set, any other file is ST_INVALID */
+	const struct reclaimed *reclaims; /* only for files_reclaim() */
 };
 
 struct open_result {
@@ -212,28 +220,63 @@ struct handle_facts {
 enum status files_describe_handle(struct files_call *call, uint64_t handle_id,
 				  struct handle_facts *facts);
 
-/* Byte-range locks. A read or a write that they bar is ST_LOCKED. */
+/* Locks. A read or a write that a mandatory one bars is ST_LOCKED. */
 
-struct lock_args {
-	struct byte_range range;
-	bool exclusive;
-};
-
-/* Takes all or none. A range that wraps is ST_RANGE. */
-enum status files_lock(struct files_call *call, uint64_t handle_id, const struct lock_args *locks,
-		       size_t count, bool waits);
-enum status files_unlock(struct files_call *call, uint64_t handle_id, struct byte_range range);
+#define WAIT_FOREVER UINT32_MAX
 
 /*
- * Advisory locks, whose `client` is filled in. They go with the client's last handle on the file.
- * One that is refused, and does not wait, is ST_LOCKED.
+ * Of the lock's owner, only `id` is given. With 0 the lock is the handle's, and ends with that; any
+ * other ends with the client's last handle on the file.
  */
-enum status files_lock_advisory(struct files_call *call, uint64_t handle_id,
-				struct advisory_lock wanted, bool waits);
+struct lock_item {
+	uint64_t handle;
+	struct lock lock;
+};
 
-/* Finds one lock in the way, or ADVISORY_NONE. It shows no owner, nor another client's pid. */
-enum status files_test_advisory(struct files_call *call, uint64_t handle_id,
-				struct advisory_lock wanted, struct advisory_lock *in_the_way);
+struct lock_args {
+	const struct lock_item *items;
+	size_t count;
+	uint32_t wait_ms; /* 0 only tries */
+
+	/*
+	 * The client has granted these itself. Each is applied in turn, until one fails: a lock
+	 * needs its handle's key to hold W, or to be reclaiming it, or is ST_REVOKED. A release
+	 * need not find anything.
+	 */
+	bool were_kept;
+};
+
+/*
+ * Takes all or none, or releases all or none. A try that is refused is ST_LOCKED. A wait may end in
+ * ST_TIMED_OUT, ST_BAD_HANDLE or, unless the client has Windows' rules, ST_DEADLOCK. A range that
+ * wraps is ST_RANGE.
+ */
+enum status files_lock(struct files_call *call, const struct lock_args *args);
+
+/* Finds one lock in the way, or LOCK_RELEASE. It shows no owner, nor another client's pid. */
+enum status files_test_lock(struct files_call *call, const struct lock_item *item,
+			    struct lock *in_the_way);
+
+struct named {
+	uint64_t handle;
+	struct file_id id;
+	unsigned count;
+};
+
+/*
+ * Opens a name that takes only whole-file locks, or with a `count` a semaphore, which takes only
+ * units and keeps the count of its first open. To a file operation the handle is ST_INVALID.
+ * `reclaims` is 0, or the handle that an enrolled client had.
+ */
+enum status files_open_name(struct files_call *call, const char *name, unsigned count,
+			    uint64_t reclaims, struct named *result);
+
+struct semaphore_state {
+	unsigned count, value, opens, waiting;
+};
+
+enum status files_examine(struct files_call *call, uint64_t handle_id,
+			  struct semaphore_state *state);
 
 /* Lasting grants */
 
@@ -315,6 +358,11 @@ enum status files_change_space(struct files_call *call, const struct files_targe
 			       enum space_change change, struct extent extent,
 			       struct file_attr *after);
 enum status files_flush(struct files_call *call, const struct files_target *target);
+
+/* Makes what the server has of the file, or of its whole file system, durable. It breaks nothing.
+ */
+enum status files_commit(struct files_call *call, const struct files_target *target,
+			 bool whole_filesystem);
 enum status files_extents(struct files_call *call, const struct files_target *target,
 			  uint64_t offset, struct extent *extents, size_t *count);
 

@@ -56,26 +56,40 @@ static const char *letters(unsigned access, const char *if_none)
 	return access & ACCESS_ALL ? names[access & ACCESS_ALL] : if_none;
 }
 
-json_t *describe_handle(const struct handle *handle)
+json_t *describe_whose(const struct handle *handle)
 {
-	const struct oplock_grant *grant = handle->open.grant;
 	const struct link *link = handle->link;
-	bool breaking = grant && grant->state != GRANT_STEADY;
+	enum handle_kind kind = handle->kind;
 
 	/* clang-format off */
-	return json_pack("{sI sI so so so ss ss ss ss? sb sb}",
-		"id", (json_int_t)handle->id,
+	return json_pack("{sI so so so? so? so?}",
 		"client", (json_int_t)handle->client->info.id,
 		"user", json_text(handle->client->info.caller.user),
 		"share", json_text(handle->share->config->name),
-		"path", describe_path(handle->share, &link->parent, link),
-		"access", letters(handle->open.mode.access, "attr"),
-		"sharing", letters(handle->open.mode.share, "none"),
+		"path", kind == HANDLE_FILE ? describe_path(handle->share, &link->parent, link) : NULL,
+		"name", kind == HANDLE_NAME ? json_text(link->name) : NULL,
+		"semaphore", kind == HANDLE_SEMAPHORE ? json_text(link->name) : NULL);
+	/* clang-format on */
+}
+
+json_t *describe_handle(const struct handle *handle)
+{
+	const struct oplock_grant *grant = handle->open.grant;
+	bool breaking = grant && grant->state != GRANT_STEADY;
+	bool is_file = handle->kind == HANDLE_FILE;
+	json_t *row = json_pack("{sI}", "id", (json_int_t)handle->id);
+
+	json_object_update_new(row, describe_whose(handle));
+	/* clang-format off */
+	json_object_update_new(row, json_pack("{ss? ss? ss ss? sb sb}",
+		"access", is_file ? letters(handle->open.mode.access, "attr") : NULL,
+		"sharing", is_file ? letters(handle->open.mode.share, "none") : NULL,
 		"oplock", rights_name(grant ? grant->held : CACHE_NONE),
 		"breaking_to", breaking ? rights_name(grant->target) : NULL,
-		"delete_pending", link->core.delete_pending,
-		"unlinked", link->gone);
+		"delete_pending", handle->link->core.delete_pending,
+		"unlinked", is_file && handle->link->gone));
 	/* clang-format on */
+	return row;
 }
 
 json_t *describe_grant(const struct grant *grant)
@@ -188,7 +202,7 @@ json_t *files_describe_totals(struct files *files)
 			&container_of(at, struct files_client, in_files)->grants_without_opens);
 	pthread_mutex_unlock(&files->clients_lock);
 	/* clang-format off */
-	return json_pack("{sI sI sI sI sI sI sI sI sI sI}",
+	return json_pack("{sI sI sI sI sI sI sI sI sI sI so}",
 		"clients", totals.clients,
 		"opens", totals.opens,
 		"grants", totals.grants,
@@ -198,6 +212,7 @@ json_t *files_describe_totals(struct files *files)
 		"requests", (json_int_t)atomic_load(&files->calls),
 		"breaks", (json_int_t)atomic_load(&files->breaks_sent),
 		"revoked", (json_int_t)atomic_load(&files->grants_revoked),
-		"descriptors", (json_int_t)vfs_descriptors_in_use(files->vfs));
+		"descriptors", (json_int_t)vfs_descriptors_in_use(files->vfs),
+		"grace_awaits", describe_grace(files));
 	/* clang-format on */
 }

@@ -10,6 +10,7 @@ json_t *files_describe_totals(struct files *files);
 /* Arrays of objects. docs/admin.md lists the fields. */
 json_t *files_describe_clients(struct files *files);
 json_t *files_describe_opens(struct files *files);
+json_t *files_describe_locks(struct files *files);
 
 /* Starts to break every grant on the file to at most `keep`, and counts those that had more. */
 enum status files_break(struct files_call *call, const struct file_name *name, unsigned keep,

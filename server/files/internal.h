@@ -1,22 +1,26 @@
 /*
- * Locks, in the order taken: a creation gate; shards, by index; the list of clients; one client.
- * Only a gate, and a node's `writing`, are ever held across I/O.
+ * Locks, in the order taken: a creation gate; the waiters for locks; shards, by index; the list of
+ * clients; the grace period; one client. Only a gate, and a node's `writing`, are ever held across
+ * I/O.
  */
 #ifndef SERVER_FILES_INTERNAL_H
 #define SERVER_FILES_INTERNAL_H
 
 #include "oplock/oplock.h"
-#include "server/files/files.h"
+#include "server/files/grace.h"
 #include "vfs/vfs.h"
 
 enum {
-	SHARD_BITS = 6,
+	SHARD_BITS = 5, /* all are held at times, and ThreadSanitizer follows at most 64 mutexes */
 	SHARD_COUNT = 1 << SHARD_BITS,
 	GATE_COUNT = 128,
 	MOST_CLAIMS = 4, /* a rename: two files and two directories */
 	SWEEP_PERIOD_MS = 50,
 	MOST_LOCKS_PER_CLIENT = 256 * 1024,
+	MOST_LOCKS_PER_CALL = 1024,
 };
+
+#define ALL_SHARDS (UINT64_MAX >> (64 - SHARD_COUNT))
 
 struct shard {
 	pthread_mutex_t lock;
@@ -32,6 +36,17 @@ struct shard {
 struct gate {
 	pthread_mutex_t lock;
 	atomic_uint creating;
+};
+
+/* The calls that wait for locks, on all files. */
+struct lock_waiting {
+	pthread_mutex_t lock; /* for these two */
+	struct lock_waiters waiters;
+	uint64_t timer_due_ms;
+
+	struct event *timer;
+	struct task timer_setter;
+	atomic_bool setter_is_posted;
 };
 
 struct share {
@@ -52,6 +67,8 @@ struct files {
 
 	struct shard shards[SHARD_COUNT];
 	struct gate gates[GATE_COUNT];
+	struct lock_waiting lock_waiting;
+	struct grace grace;
 
 	pthread_mutex_t clients_lock;
 	struct list clients;
@@ -84,9 +101,9 @@ struct node {
 	struct vfs_file file;
 	pthread_mutex_t writing; /* held across a write, and with no other lock */
 	struct list handles, links, watches;
-	struct list waiters;	  /* calls that wait for a mandatory lock or a change */
-	struct list lock_waiters; /* and for an advisory lock */
-	struct held_size held;	  /* the writer's last answer */
+	struct list waiters;   /* calls that wait for a change */
+	struct held_size held; /* the writer's last answer */
+	unsigned open_lock_claims;
 	unsigned flush_failures;
 	enum status flush_failure;
 	struct hash_link by_id;
@@ -120,8 +137,23 @@ struct grant {
 	struct hash_link by_id;
 };
 
+enum handle_kind {
+	HANDLE_FILE,
+	HANDLE_NAME, /* for these two, the node has no file and the link no directory */
+	HANDLE_SEMAPHORE,
+};
+
+/* Whether locks that the server has dropped, or never had, may be taken again through a handle. */
+enum lock_claim {
+	CLAIM_NONE,
+	CLAIM_OPEN,
+	CLAIM_FORFEIT /* another client has locked or written the file since */
+};
+
 struct handle {
 	uint64_t id;
+	uint64_t number; /* by which its client knows it */
+	enum handle_kind kind;
 	struct files_client *client;
 	struct share *share;
 	struct node *node;
@@ -142,7 +174,7 @@ struct handle {
 	bool has_written, holds_write_time;
 	struct timespec write_time;
 	unsigned flush_failures_seen;
-	struct list locks;
+	enum lock_claim lock_claim;
 	struct watch *watch;
 	struct list in_node;
 };
@@ -154,6 +186,8 @@ struct files_client {
 	struct list in_files;
 	atomic_uint_fast64_t calls;
 	atomic_size_t locks, watched_bytes, grants_without_opens;
+	atomic_uint lock_waits;
+	struct enrollment enrollment;
 	struct list lasting[SHARD_COUNT]; /* its lasting grants, under each shard's lock */
 
 	pthread_mutex_t lock;
@@ -163,6 +197,7 @@ struct files_client {
 	unsigned handle_count;
 	uint32_t term;
 	bool lapsed;
+	bool is_lapsing; /* it has all that it had until it is off the roster */
 	uint64_t overdue_until_ms;
 };
 
@@ -182,15 +217,18 @@ struct claim {
 	struct oplock_ticket ticket;
 	struct node *node; /* NULL if the claim is unused */
 	struct job *job;
+	bool is_in_pulse;
 };
 
-/* A call's wait for an advisory lock. Whoever makes way takes the lock for it. */
-struct lock_wait {
-	struct shard *shard; /* whose lock guards the rest; NULL if the call is not waiting */
-	struct advisory_lock wanted;
-	uint64_t handle_id;
-	enum status outcome;
-	struct list in_node;
+/* A call's request for locks, from its first attempt to its end. */
+struct locking {
+	struct files_call *call;
+	struct lock_request request;
+	bool was_kept;
+	uint64_t shards;
+	size_t prepared;	 /* the members that need no more caches broken */
+	struct handle **handles; /* of each member, with a reference */
+	struct lock_member members[];
 };
 
 struct files_call {
@@ -202,10 +240,15 @@ struct files_call {
 
 	struct node *waits_on;
 	struct list waiting;
-	struct lock_wait lock_wait;
+	struct locking *locking;
 	struct claim claims[MOST_CLAIMS];
 	struct node *spare_node;
 	struct link *doomed; /* a close has yet to delete it, and cannot be cancelled */
+	struct list at_gate;
+	bool has_been_at_gate, passes_gate;
+	const struct file_id *restores;
+	change_marker *mark;
+	void *mark_context;
 	bool renames_directory;
 	bool has_identity;
 };
@@ -215,6 +258,11 @@ struct files_call {
 struct shard *shard_of(struct files *files, const struct file_id *id);
 void shard_lock(struct shard *shard);
 void shard_unlock(struct shard *shard);
+
+/* Bit `i` of a set stands for shard `i`, which makes their order the order of locking. */
+uint64_t shard_bit(const struct node *node);
+void shards_lock(struct files *files, uint64_t set);
+void shards_unlock(struct files *files, uint64_t set);
 
 /* Under the shard's lock. A listing then knows that attributes it has read may be out of date. */
 void shard_note_change(struct files *files, struct shard *shard);
@@ -236,6 +284,7 @@ struct node *node_find_writer(struct shard *shard, const struct file_id *id,
 void node_free_if_unused(struct node *node);
 void node_wake_waiters(struct node *node);
 struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name);
+struct handle *node_find_handle_of(const struct node *node, uint64_t client);
 bool node_size_may_lag(const struct node *node, const struct oplock_key *asker);
 
 enum which_nodes {
@@ -267,6 +316,9 @@ static inline bool call_is_for_windows(const struct files_call *call)
 /* Under the shard's lock. The call is woken with the node's other waiters, until it ends. */
 void call_wait_on(struct files_call *call, struct node *node);
 
+/* The client's handle of any kind in the call's share, with a reference; or NULL. */
+struct handle *call_get_handle(struct files_call *call, uint64_t id);
+
 enum status call_check(const struct files_call *call, enum call_needs needs);
 
 /* Every operation is between these two. Leaving ends its claims, unless it is to run again. */
@@ -281,6 +333,16 @@ enum status call_claim(struct files_call *call, const struct intent *intents, si
 
 /* Claims, and begins in the core. Of two intents for one file, the first counts. */
 enum status call_begin(struct files_call *call, const struct intent *intents, size_t count);
+
+/* After claims have begun in the core, other than through call_begin(). */
+void call_note_begun(struct files_call *call);
+
+static inline void call_mark_change(const struct files_call *call, const struct file_attr *before,
+				    uint64_t offset)
+{
+	if (call->mark)
+		call->mark(call->mark_context, before, offset);
+}
 
 /* The claim on a file, or NULL. */
 struct claim *call_find_claim(struct files_call *call, const struct file_id *id);
@@ -330,9 +392,15 @@ enum status subject_end(struct files_call *call, struct subject *subject, enum s
 
 /* client.c */
 
+void client_use(struct files_client *client);
+void client_put(struct files_client *client);
+
 struct handle *handle_new(struct files_client *client, enum status *why_not);
-void handle_publish(struct handle *handle);
-struct handle *handle_get(struct files_client *client, uint64_t id);
+
+/* Under the shard's lock. Gives it its id, and unless it is `reclaimed` with one, its number. */
+void handle_publish(struct handle *handle, const struct reclaimed *reclaimed);
+struct handle *handle_get(struct files_client *client, uint64_t number);
+struct handle *client_find_by_id(struct files_client *client, uint64_t id);
 void handle_ref(struct handle *handle);
 void handle_put(struct handle *handle, bool may_block);
 
@@ -341,7 +409,25 @@ void handle_withdraw(struct handle *handle);
 
 /* Whether it may be given grants, and in which term. */
 bool client_may_cache(struct files_client *client, uint32_t *term);
+bool client_has_lapsed(struct files_client *client);
+void client_end_lock_claims(struct files_client *client);
 void client_mark_overdue(struct files_client *client, uint64_t until_ms);
+
+/* reclaim.c */
+
+bool call_is_in_grace(const struct files_call *call);
+
+/* ST_INVALID if the client may not have this number for a handle of that file. */
+enum status reclaim_check_number(struct files_call *call, uint64_t number,
+				 const struct file_id *file, bool *is_repeated);
+
+/* As vfs_file_open(), for the node's descriptor. */
+enum status call_open_descriptor(struct files_call *call, struct node *node,
+				 const struct vfs_place *place, unsigned mode);
+
+/* These two, under the shard's lock. */
+void lock_claim_set(struct handle *handle, enum lock_claim claim);
+void lock_claims_forfeit(struct node *node, const struct files_client *user);
 
 /* attributes.c */
 
@@ -395,6 +481,9 @@ void link_delete_later(struct link *link);
 /* Closes it, leaving any deletion to a chore. */
 void handle_abandon(struct handle *handle);
 
+/* The same, behind its client's back, which is told. */
+void handle_take_away(struct handle *handle);
+
 /* Closes it, and deletes within this call. Repeat it with NULL while `call->doomed` is set. */
 enum status handle_close(struct files_call *call, struct handle *handle);
 
@@ -433,16 +522,32 @@ enum status link_resolve(struct files_call *call, struct node *node, struct link
 
 bool name_is_delete_pending(struct files *files, const struct vfs_place *place);
 
-/* locks.c; under the shard's lock */
+/* locks.c; under the shard's lock, but for the last */
 
-void locks_release_all(struct handle *handle);
+/* Whether mandatory locks bar this read or write. `handle` is NULL for one by name. */
+bool locks_bar(const struct files_call *call, const struct node *node, const struct handle *handle,
+	       struct byte_range range, bool writes);
 
-/* advisory.c; under the shard's lock */
+/* Ends all its locks and units on the node, and wakes whoever that lets in. Its waits go on. */
+void locks_drop_client(struct node *node, struct files_client *client);
 
-void advisory_serve_waiters(struct node *node);
+/* After the handle has left its node. */
+void locks_note_close(struct handle *handle);
 
-/* After the handle has left its node, and its mandatory locks have gone. */
-void advisory_note_close(struct handle *handle);
+/* Ends the call's request for locks, if it has one, even in the middle of a wait. */
+void locking_end(struct files_call *call);
+
+/* lock_turns.c; under no lock */
+
+bool lock_turns_start(struct files *files);
+
+/* After ST_PARKED the request is in its files' queues, until another result or it gives up. */
+enum status lock_turn_take(struct locking *locking);
+void lock_turn_give_up(struct locking *locking);
+
+/* names.c; under the shard's lock */
+
+struct semaphore_state semaphore_state(const struct node *node);
 
 /* watch.c; under no lock, but for watch_end(), which is under the shard's */
 
@@ -491,6 +596,7 @@ bool share_hides(const struct share *share, const struct vfs_place *place);
 
 /* inspect.c; under the shard's lock */
 
+json_t *describe_whose(const struct handle *handle); /* and what it is a handle of */
 json_t *describe_handle(const struct handle *handle);
 json_t *describe_grant(const struct grant *grant);
 json_t *describe_client(const struct files_client *client);
@@ -498,6 +604,11 @@ json_t *describe_client(const struct files_client *client);
 static inline bool handle_may_delete(const struct handle *handle)
 {
 	return (handle->open.mode.access & ACCESS_DELETE) && !handle->is_through_link;
+}
+
+static inline struct lock_owner handle_as_owner(const struct handle *handle)
+{
+	return (struct lock_owner){ handle->client->info.id, handle->id, true };
 }
 
 static inline struct grant *grant_of(struct oplock_grant *core)

@@ -49,7 +49,7 @@ static struct handle *find_any_clients_handle(struct files *files, uint64_t id)
 
 	pthread_mutex_lock(&files->clients_lock);
 	for (struct list *at = files->clients.next; !handle && at != &files->clients; at = at->next)
-		handle = handle_get(container_of(at, struct files_client, in_files), id);
+		handle = client_find_by_id(container_of(at, struct files_client, in_files), id);
 	pthread_mutex_unlock(&files->clients_lock);
 	return handle;
 }

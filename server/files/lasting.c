@@ -58,7 +58,8 @@ struct grant_report grant_raise(struct files_call *call, struct oplock_grant *gr
 	}
 	report.sequence = oplock_report(grant);
 	report.is_breaking = grant->state != GRANT_STEADY;
-	report.has_locks = (report.rights & CACHE_LEVEL1) == CACHE_R && node->core.locks.count;
+	report.has_locks = (report.rights & CACHE_LEVEL1) == CACHE_R &&
+			   lock_file_has_mandatory(&node->core.locks);
 	return report;
 }
 

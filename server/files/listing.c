@@ -34,7 +34,7 @@ static struct grant_report grant_locked(const struct page *page, struct node *no
 	struct grant_report report;
 
 	/* An entry has no way to say that R is worth less under locks. */
-	if (node->shard->last_change > page->changes || node->core.locks.count)
+	if (node->shard->last_change > page->changes || lock_file_has_mandatory(&node->core.locks))
 		return nothing;
 	grant = grant_find_lasting(page->call, node, page->key);
 	if (!grant)

@@ -1,124 +1,256 @@
-/* Mandatory byte-range locks: taking them, waiting for them, and letting them go. */
+/* A call for locks: whether its caller may have them, and the caches that they break first. */
 #include <stdlib.h>
 
 #include "server/files/internal.h"
+#include "util/clock.h"
 
-struct held_lock {
-	struct range_lock core;
-	struct list in_handle;
-};
-
-static void release(struct handle *handle, struct held_lock *lock)
+static bool suits(enum lock_rules rules, enum handle_kind kind)
 {
-	locks_remove(&handle->node->core.locks, &lock->core);
-	list_remove(&lock->in_handle);
-	atomic_fetch_sub(&handle->client->locks, 1);
-	free(lock);
+	if (kind == HANDLE_NAME)
+		return rules == RULES_WHOLE_FILE;
+	return (rules == RULES_UNIT) == (kind == HANDLE_SEMAPHORE);
 }
 
-static void release_newest(struct handle *handle, size_t count)
+/* A lock that is only tested, or was kept by the client, is not held to the access of its kind. */
+static enum status check_handle(const struct handle *handle, const struct lock *lock, bool is_new)
 {
-	for (struct list *at = handle->locks.prev; count > 0 && at != &handle->locks; count--) {
-		struct held_lock *lock = container_of(at, struct held_lock, in_handle);
+	bool needs_write = is_new && lock->rules == RULES_POSIX && lock->kind == LOCK_EXCLUSIVE;
+	unsigned any_of = needs_write ? ACCESS_WRITE : ACCESS_READ | ACCESS_WRITE;
 
-		at = at->prev;
-		release(handle, lock);
-	}
-}
-
-void locks_release_all(struct handle *handle)
-{
-	release_newest(handle, SIZE_MAX);
-}
-
-static enum status take(struct handle *handle, const struct lock_args *args)
-{
-	struct range_lock wanted = { .owner = handle->id,
-				     .range = args->range,
-				     .exclusive = args->exclusive };
-	struct held_lock *lock;
-
-	if (!byte_range_is_valid(args->range))
-		return ST_RANGE;
-	if (locks_refuse(&handle->node->core.locks, &wanted) ||
-	    advisory_refuse(&handle->node->core.advisory, &wanted))
-		return ST_LOCKED;
-	lock = atomic_load(&handle->client->locks) < MOST_LOCKS_PER_CLIENT ? malloc(sizeof(*lock))
-									   : NULL;
-	if (!lock)
-		return ST_NO_MEMORY;
-	lock->core = wanted;
-	locks_add(&handle->node->core.locks, &lock->core);
-	list_append(&handle->locks, &lock->in_handle);
-	atomic_fetch_add(&handle->client->locks, 1);
-	return ST_OK;
-}
-
-static enum status take_all(struct handle *handle, const struct lock_args *locks, size_t count)
-{
-	for (size_t taken = 0; taken < count; taken++) {
-		enum status st = take(handle, &locks[taken]);
-
-		if (st != ST_OK) {
-			release_newest(handle, taken);
-			return st;
-		}
-	}
-	return ST_OK;
-}
-
-static enum status find_lockable(struct files_call *call, uint64_t handle_id,
-				 struct subject *subject)
-{
-	enum status st = subject_find_handle(call, handle_id, subject);
-
-	if (st == ST_OK && subject->intent.is_directory)
+	if (!suits(lock->rules, handle->kind))
+		return ST_INVALID;
+	if (handle->kind != HANDLE_FILE || (lock_releases(lock) && lock->rules != RULES_WINDOWS))
+		return ST_OK;
+	if (lock->rules == RULES_WINDOWS && handle->node->core.is_directory)
 		return ST_IS_DIRECTORY;
-	if (st == ST_OK && !(subject->handle->open.mode.access & (ACCESS_READ | ACCESS_WRITE)))
-		return ST_DENIED;
+	return handle->open.mode.access & any_of ? ST_OK : ST_DENIED;
+}
+
+static struct lock with_owner(struct lock lock, const struct handle *handle)
+{
+	lock.owner = lock.owner.id
+			     ? (struct lock_owner){ handle->client->info.id, lock.owner.id, false }
+			     : handle_as_owner(handle);
+	return lock;
+}
+
+static enum status add_member(struct locking *locking, const struct lock_item *item)
+{
+	struct files_call *call = locking->call;
+	size_t index = locking->request.count;
+	struct handle *handle = call_get_handle(call, item->handle);
+
+	if (!handle)
+		return ST_BAD_HANDLE;
+	locking->request.count++;
+	locking->handles[index] = handle;
+	locking->members[index] = (struct lock_member){ .file = &handle->node->core.locks,
+							.lock = with_owner(item->lock, handle),
+							.handle = handle->id };
+	locking->shards |= shard_bit(handle->node);
+	return check_handle(handle, &item->lock, !locking->was_kept);
+}
+
+static void wake(struct lock_request *request)
+{
+	job_wake(container_of(request, struct locking, request)->call->job);
+}
+
+/* Whatever it returns, locking_end() follows. */
+static enum status locking_begin(struct files_call *call, const struct lock_args *args)
+{
+	size_t member_size = sizeof(struct lock_member) + sizeof(struct handle *);
+	struct locking *locking = calloc(1, sizeof(*locking) + args->count * member_size);
+	enum status st = ST_OK;
+
+	if (!locking)
+		return ST_NO_MEMORY;
+	call->locking = locking;
+	locking->call = call;
+	locking->was_kept = args->were_kept;
+	locking->handles = (struct handle **)(locking->members + args->count);
+	locking->request.members = locking->members;
+	locking->request.waits = args->wait_ms > 0;
+	locking->request.deadline_ms =
+		args->wait_ms == WAIT_FOREVER ? NO_DEADLINE : clock_ms() + args->wait_ms;
+	locking->request.passes_queue = args->were_kept;
+	locking->request.is_never_told = call_is_for_windows(call);
+	locking->request.wake = wake;
+	for (size_t i = 0; i < args->count && st == ST_OK; i++)
+		st = add_member(locking, &args->items[i]);
+	return st == ST_OK ? locking_prepare(&locking->request) : st;
+}
+
+static bool is_mandatory(const struct lock_member *member)
+{
+	return member->lock.rules == RULES_WINDOWS && !lock_releases(&member->lock);
+}
+
+/* An operation spares the grant under its own key, so a file needs one for each. */
+static bool must_break_caches(const struct locking *locking, size_t index)
+{
+	const struct handle *handle = locking->handles[index];
+
+	if (!is_mandatory(&locking->members[index]))
+		return false;
+	for (size_t i = 0; i < index; i++)
+		if (is_mandatory(&locking->members[i]) &&
+		    locking->handles[i]->node == handle->node &&
+		    oplock_keys_equal(&locking->handles[i]->key, &handle->key))
+			return false;
+	return true;
+}
+
+static void count_promise(struct node *node, int change)
+{
+	shard_lock(node->shard);
+	node->core.locks.promised += (unsigned)change;
+	shard_unlock(node->shard);
+}
+
+/* One file at a time. Each promise keeps new caches off its file once the operation has ended. */
+static enum status break_caches(struct locking *locking)
+{
+	for (; locking->prepared < locking->request.count; locking->prepared++) {
+		const struct handle *handle = locking->handles[locking->prepared];
+		struct intent intent = { .id = &handle->node->id, .op = OP_LOCK, .handle = handle };
+		enum status st;
+
+		if (!must_break_caches(locking, locking->prepared))
+			continue;
+		st = call_begin(locking->call, &intent, 1);
+		if (st != ST_OK)
+			return st;
+		count_promise(handle->node, 1);
+		call_claim(locking->call, NULL, 0);
+	}
+	return ST_OK;
+}
+
+void locking_end(struct files_call *call)
+{
+	struct locking *locking = call->locking;
+
+	if (!locking)
+		return;
+	lock_turn_give_up(locking);
+	for (size_t i = 0; i < locking->prepared; i++)
+		if (must_break_caches(locking, i))
+			count_promise(locking->handles[i]->node, -1);
+	for (size_t i = 0; i < locking->request.count; i++)
+		handle_put(locking->handles[i], call->job->may_block);
+	free(locking);
+	call->locking = NULL;
+}
+
+/* Its holder has the only cache, so there is none to break, and no operation to wait behind. */
+static enum status apply_kept(struct files_call *call, const struct lock_item *item)
+{
+	enum status st = locking_begin(
+		call, &(struct lock_args){ .items = item, .count = 1, .were_kept = true });
+
+	if (st == ST_OK)
+		st = lock_turn_take(call->locking);
+	locking_end(call);
+	return st == ST_NOT_LOCKED ? ST_OK : st;
+}
+
+static enum status apply_all_kept(struct files_call *call, const struct lock_args *args)
+{
+	enum status st = ST_OK;
+
+	for (size_t i = 0; i < args->count && st == ST_OK; i++)
+		st = apply_kept(call, &args->items[i]);
 	return st;
 }
 
-enum status files_lock(struct files_call *call, uint64_t handle_id, const struct lock_args *locks,
-		       size_t count, bool waits)
+enum status files_lock(struct files_call *call, const struct lock_args *args)
 {
-	struct subject subject = { .intent.op = OP_LOCK };
-	enum status st = find_lockable(call, handle_id, &subject);
-	struct handle *handle = subject.handle;
-	bool is_waiting = false;
+	enum status st;
 
+	if (args->count == 0 || args->count > MOST_LOCKS_PER_CALL)
+		return args->count ? ST_NO_MEMORY : ST_OK;
+	if (args->were_kept)
+		return apply_all_kept(call, args);
+	st = client_has_lapsed(call->client) ? ST_LAPSED : grace_admit(call);
+	if (st == ST_OK && !call->locking)
+		st = locking_begin(call, args);
 	if (st == ST_OK)
-		st = call_begin(call, &subject.intent, 1);
-	if (st == ST_OK) {
-		shard_lock(handle->node->shard);
-		st = handle->link ? take_all(handle, locks, count) : ST_BAD_HANDLE;
-		is_waiting = st == ST_LOCKED && waits;
-		if (is_waiting)
-			call_wait_on(call, handle->node);
-		shard_unlock(handle->node->shard);
-	}
-	st = subject_end(call, &subject, st, NULL);
-	return is_waiting ? call_leave(call, ST_PARKED) : st;
+		st = break_caches(call->locking);
+	if (st == ST_OK)
+		st = lock_turn_take(call->locking);
+	st = call_leave(call, st);
+	if (!status_is_unfinished(st))
+		locking_end(call);
+	return st;
 }
 
-enum status files_unlock(struct files_call *call, uint64_t handle_id, struct byte_range range)
+static struct lock as_shown_to(struct lock found, const struct lock *wanted)
 {
-	struct subject subject = { 0 };
-	enum status st = find_lockable(call, handle_id, &subject);
-	struct handle *handle = subject.handle;
+	if (found.owner.client != wanted->owner.client)
+		found.pid = 0;
+	/* Under the asker's rules, an empty range would have no end. */
+	if (found.rules == RULES_WINDOWS && wanted->rules == RULES_POSIX)
+		found.range.length = MAX(found.range.length, 1);
+	found.owner = (struct lock_owner){ 0 };
+	found.party = 0;
+	return found;
+}
 
-	if (st == ST_OK) {
-		struct range_lock *found;
+static enum status test(const struct handle *handle, struct lock wanted, struct lock *in_the_way)
+{
+	enum status st = check_handle(handle, &wanted, false);
 
-		shard_lock(handle->node->shard);
-		found = locks_find(&handle->node->core.locks, handle->id, range);
-		if (found) {
-			release(handle, container_of(found, struct held_lock, core));
-			advisory_serve_waiters(handle->node);
-			node_wake_waiters(handle->node);
-		}
-		shard_unlock(handle->node->shard);
-		st = found ? ST_OK : ST_NOT_LOCKED;
-	}
-	return subject_end(call, &subject, st, NULL);
+	if (st == ST_OK)
+		st = lock_check(&wanted);
+	if (st != ST_OK)
+		return st;
+	shard_lock(handle->node->shard);
+	lock_table_refuses(&handle->node->core.locks.table, &wanted, in_the_way);
+	shard_unlock(handle->node->shard);
+	*in_the_way = as_shown_to(*in_the_way, &wanted);
+	return ST_OK;
+}
+
+enum status files_test_lock(struct files_call *call, const struct lock_item *item,
+			    struct lock *in_the_way)
+{
+	enum status st = grace_admit(call);
+	struct handle *handle = st == ST_OK ? call_get_handle(call, item->handle) : NULL;
+
+	if (!handle)
+		return call_leave(call, st == ST_OK ? ST_BAD_HANDLE : st);
+	st = test(handle, with_owner(item->lock, handle), in_the_way);
+	handle_put(handle, call->job->may_block);
+	return st;
+}
+
+bool locks_bar(const struct files_call *call, const struct node *node, const struct handle *handle,
+	       struct byte_range range, bool writes)
+{
+	const struct lock_owner by_name = { call->client ? call->client->info.id : 0, 0, true };
+	const struct lock_owner by = handle ? handle_as_owner(handle) : by_name;
+
+	return lock_table_bars(&node->core.locks.table, &by, range, writes);
+}
+
+void locks_drop_client(struct node *node, struct files_client *client)
+{
+	struct lock_file *file = &node->core.locks;
+	size_t before = lock_table_count(&file->table);
+
+	locking_drop_client(file, client->info.id);
+	atomic_fetch_sub(&client->locks, before - lock_table_count(&file->table));
+}
+
+void locks_note_close(struct handle *handle)
+{
+	const struct lock_owner owner = handle_as_owner(handle);
+	struct lock_file *file = &handle->node->core.locks;
+	size_t before = lock_table_count(&file->table);
+
+	locking_close(file, &owner);
+	atomic_fetch_sub(&handle->client->locks, before - lock_table_count(&file->table));
+	if (lock_table_count(&file->table) && !node_find_handle_of(handle->node, owner.client))
+		locks_drop_client(handle->node, handle->client);
 }

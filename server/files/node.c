@@ -26,6 +26,25 @@ void shard_unlock(struct shard *shard)
 	pthread_mutex_unlock(&shard->lock);
 }
 
+uint64_t shard_bit(const struct node *node)
+{
+	_Static_assert(SHARD_COUNT <= 64, "a set has a bit for each shard");
+
+	return UINT64_C(1) << (node->shard - node->files->shards);
+}
+
+void shards_lock(struct files *files, uint64_t set)
+{
+	for (; set; set &= set - 1)
+		shard_lock(&files->shards[__builtin_ctzll(set)]);
+}
+
+void shards_unlock(struct files *files, uint64_t set)
+{
+	for (; set; set &= set - 1)
+		shard_unlock(&files->shards[__builtin_ctzll(set)]);
+}
+
 void shard_note_change(struct files *files, struct shard *shard)
 {
 	shard->last_change = atomic_fetch_add(&files->changes, 1) + 1;
@@ -73,7 +92,6 @@ static void add(struct node *node, struct files *files, const struct file_id *id
 	list_init(&node->links);
 	list_init(&node->watches);
 	list_init(&node->waiters);
-	list_init(&node->lock_waiters);
 	hash_insert(&shard->by_id, &node->by_id, inode_code(id));
 	list_append(&shard->resting, &node->in_shard);
 	dormant_give_grants(node);
@@ -186,6 +204,14 @@ struct link *node_find_link(struct node *node, const struct file_id *parent, con
 		    strcmp(link->name, name) == 0)
 			return link;
 	}
+	return NULL;
+}
+
+struct handle *node_find_handle_of(const struct node *node, uint64_t client)
+{
+	list_each(at, &node->handles)
+		if (container_of(at, struct handle, in_node)->client->info.id == client)
+			return container_of(at, struct handle, in_node);
 	return NULL;
 }
 

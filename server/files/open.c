@@ -125,8 +125,7 @@ static enum status claim_and_open_descriptor(struct opening *opening)
 	opening->claim = call_find_claim(opening->call, intent.id);
 	if (opening->created && !intent.is_directory)
 		return vfs_file_adopt(&opening->claim->node->file, place);
-	return vfs_file_open(&opening->claim->node->file, place, mode,
-			     opening->call->job->may_block);
+	return call_open_descriptor(opening->call, opening->claim->node, place, mode);
 }
 
 static struct link *choose_link(struct opening *opening, struct node *node)
@@ -171,6 +170,14 @@ static enum status check_grant(const struct opening *opening, const struct oploc
 	if (grant && grant->kind != args->holder &&
 	    !(holder_rules[grant->kind].confirms && holder_rules[args->holder].confirms))
 		return ST_INVALID;
+	/* Of two reclaims that cannot both be true, the later one fails, and waits for nobody. */
+	if (args->reclaims && opening->call->passes_gate) {
+		if (file->writer && file->writer != grant)
+			return ST_REVOKED;
+		if (share_conflicts(&file->shares,
+				    (struct share_mode){ args->access, args->share }))
+			return ST_SHARING_VIOLATION;
+	}
 	if (!args->under_grant)
 		return ST_OK;
 	/* For either, an ordinary open might wait. No other key can cause them while H is held. */
@@ -187,7 +194,7 @@ static bool seeks_write(const struct opening *opening)
 		(args->access & ACCESS_READ) && !(args->share & (ACCESS_READ | ACCESS_WRITE));
 
 	return ((args->access & ACCESS_WRITE) || excludes_others) && (args->rights & CACHE_W) &&
-	       !opening->created && S_ISREG(opening->place.attr.mode);
+	       !opening->created && !args->reclaims && S_ISREG(opening->place.attr.mode);
 }
 
 static enum status record_locked(struct opening *opening)
@@ -222,7 +229,6 @@ static enum status record_locked(struct opening *opening)
 	if (grant)
 		grant_settle(grant);
 	node->references++;
-	handle->id = atomic_fetch_add(&node->files->last_handle_id, 1) + 1;
 	handle->share = opening->call->access.share;
 	handle->node = node;
 	handle->key = opening->call->key;
@@ -231,10 +237,9 @@ static enum status record_locked(struct opening *opening)
 	handle->stream_of = link->parent;
 	handle->is_through_link = opening->is_through_link;
 	handle->link = link;
-	list_init(&handle->locks);
 	handle->flush_failures_seen = node->flush_failures;
 	list_append(&node->handles, &handle->in_node);
-	handle_publish(handle);
+	handle_publish(handle, args->reclaims);
 	return ST_OK;
 }
 
@@ -247,6 +252,7 @@ static enum status record(struct opening *opening)
 	shard_lock(opening->claim->node->shard);
 	st = record_locked(opening);
 	shard_unlock(opening->claim->node->shard);
+	call_note_begun(opening->call);
 	return st;
 }
 
@@ -358,6 +364,8 @@ static void grant_locked(struct opening *opening, bool may_open)
 	       !(args->not_on_directory && grant->file->is_directory);
 	report = grant_raise(opening->call, grant, &opening->claim->ticket,
 			     asks ? args->rights & allowed : CACHE_NONE);
+	if (args->reclaims && args->reclaims->is_whole)
+		oplock_note_reclaimed(grant);
 	result->rights = report.rights & allowed;
 	result->sequence = report.sequence;
 	result->term = report.term;
@@ -413,7 +421,7 @@ static enum status finish(struct opening *opening)
 			events_publish(node->files->events, "open", describe_handle(handle));
 	}
 	shard_unlock(node->shard);
-	result->handle = handle->id;
+	result->handle = handle->number;
 	result->action =
 		opening->created ? ACTION_CREATED : dispositions[args->disposition].if_it_exists;
 	result->attr = opening->place.attr;
@@ -457,6 +465,11 @@ static enum status create_behind_gate(struct opening *opening)
 	/* The kernel refuses only the same name, and another case of it may have come meanwhile. */
 	enum status st = args->name.matching == MATCH_EXACT ? ST_OK : vfs_recheck(&opening->place);
 
+	/* Of two that race for the name, only the one that will make it may be marked. */
+	if (st == ST_OK && opening->call->mark && args->disposition == DISPOSITION_CREATE)
+		st = vfs_recheck(&opening->place);
+	if (st == ST_OK)
+		call_mark_change(opening->call, &opening->place.attr, 0);
 	if (st == ST_OK)
 		st = (args->kind == KIND_DIRECTORY ? vfs_mkdir : vfs_create)(&opening->place,
 									     args->mode);

@@ -161,8 +161,10 @@ static enum status rename_places(struct files_call *call, const struct handle *h
 		st = vfs_recheck(to);
 	if (st == ST_OK && to->exists)
 		st = keep_descriptor_if_open(call, &to->attr.id);
-	if (st == ST_OK)
+	if (st == ST_OK) {
+		call_mark_change(call, &from->attr, 0);
 		st = vfs_rename(from, to);
+	}
 	if (st != ST_OK)
 		return st == ST_EXISTS ? ST_RACED : st;
 	if (to->exists)
@@ -202,9 +204,11 @@ static enum status find_source(struct files_call *call, const struct files_targe
 	enum status st;
 
 	if (source->handle) {
-		*handle = handle_get(call->client, source->handle);
-		if (!*handle || (*handle)->share != call->access.share)
+		*handle = call_get_handle(call, source->handle);
+		if (!*handle)
 			return ST_BAD_HANDLE;
+		if ((*handle)->kind != HANDLE_FILE)
+			return ST_INVALID;
 		if (!handle_may_delete(*handle))
 			return ST_DENIED;
 		call->parent_key = (*handle)->parent_key;

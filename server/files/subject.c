@@ -16,10 +16,12 @@ static enum status pin(struct files_call *call, struct subject *subject, struct 
 
 enum status subject_find_handle(struct files_call *call, uint64_t id, struct subject *subject)
 {
-	struct handle *handle = subject->handle = handle_get(call->client, id);
+	struct handle *handle = subject->handle = call_get_handle(call, id);
 
-	if (!handle || handle->share != call->access.share)
+	if (!handle)
 		return ST_BAD_HANDLE;
+	if (handle->kind != HANDLE_FILE)
+		return ST_INVALID;
 	if (subject->access & ~handle->open.mode.access)
 		return ST_DENIED;
 	subject->intent.id = &handle->node->id;
@@ -43,7 +45,7 @@ static enum status open_for_call(struct files_call *call, struct subject *subjec
 	node = node_get(call->files, &place->attr.id, false, &call->spare_node);
 	if (!node)
 		return ST_NO_MEMORY;
-	st = vfs_file_open(&node->file, place, mode, call->job->may_block);
+	st = call_open_descriptor(call, node, place, mode);
 	if (st == ST_OK)
 		st = pin(call, subject, node, call->access.share);
 	if (st != ST_OK)

@@ -53,6 +53,7 @@ static void end_sessions(struct task *task)
 {
 	struct lane *lane = container_of(task, struct lane, closing);
 
+	lane->is_closing = true;
 	list_each_safe(at, &lane->strangers)
 		session_end(container_of(at, struct session, in_lane));
 	list_each_safe(at, &lane->sessions)
@@ -106,20 +107,23 @@ struct native *native_open(struct server *server, struct problem *problem)
 		list_init(&lane->sessions);
 		list_init(&lane->strangers);
 	}
-	if (!start_listening(native, problem)) {
+	native->journals = journals_open(
+		server, LEASES_OF_SILENCE * server->config->session_lease_ms, problem);
+	if (!native->journals || !start_listening(native, problem)) {
 		native_free(native);
 		return NULL;
 	}
 	return native;
 }
 
-void native_stop_listening(struct native *native)
+void native_stop_admitting(struct native *native)
 {
-	listeners_close(&native->listeners);
+	atomic_store(&native->is_stopping, true);
 }
 
 void native_close(struct native *native)
 {
+	listeners_close(&native->listeners);
 	for (size_t i = 0; i < native->server->config->loops; i++)
 		loop_post(native->lanes[i].loop, &native->lanes[i].closing);
 }
@@ -134,6 +138,7 @@ void native_free(struct native *native)
 	if (!native)
 		return;
 	listeners_close(&native->listeners);
+	journals_free(native->journals);
 	SSL_CTX_free(native->tls);
 	free(native->lanes);
 	free(native);

@@ -9,8 +9,11 @@ struct native;
 /* Listens on the configured port, unless it is off, and on the Unix socket. */
 struct native *native_open(struct server *server, struct problem *problem);
 
-/* In this order. The door is freed once it is idle and the loops have stopped. */
-void native_stop_listening(struct native *native);
+/*
+ * In this order. After the first, only sessions that exist are let in, to write back. The door is
+ * freed once it is idle and the loops have stopped.
+ */
+void native_stop_admitting(struct native *native);
 void native_close(struct native *native);
 bool native_is_idle(struct native *native);
 void native_free(struct native *native);

@@ -1,17 +1,15 @@
-/* A session: its connection, its procedures and its lease. */
+/* A session: its connections, and its procedures. */
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "server/native/internal.h"
-#include "util/clock.h"
 #include "util/log.h"
 #include "util/text.h"
 
 #define MOST_UNSENT MIB
 
 enum {
-	MOST_STRANGERS = 256,	/* for each loop */
-	LEASES_OF_SILENCE = 30, /* after which a lapsed session loses its connection too */
+	MOST_STRANGERS = 256 /* for each loop */
 };
 
 static void free_if_over(struct session *session)
@@ -24,7 +22,13 @@ static void free_if_over(struct session *session)
 		hash_remove(&lane->by_id, &session->by_id);
 		files_client_end(session->client);
 	}
-	event_free(session->timer);
+	for (int i = 0; i < TN_ALL_SLOTS; i++)
+		reply_forget(&session->slots[i]);
+	/* A client that the server's stop has cut off comes back to its journal. */
+	journal_close(session->journal, lane->is_closing);
+	free(session->notices.at);
+	if (session->timer)
+		event_free(session->timer);
 	free(session);
 	atomic_fetch_sub(&lane->native->sessions, 1);
 }
@@ -35,9 +39,21 @@ static void close_connection(struct session *session)
 	session->stream = NULL;
 	if (session->login)
 		job_cancel(session->login);
-	for (int slot = 0; slot < TN_ALL_SLOTS; slot++)
-		if (session->slots[slot])
-			job_cancel(&session->slots[slot]->job);
+	for (int i = 0; i < TN_ALL_SLOTS; i++) {
+		struct request *request = session->slots[i].request;
+
+		if (request)
+			request->is_muted = true;
+		if (request && !session->is_resumable)
+			job_cancel(&request->job);
+	}
+}
+
+void session_forbid_resuming(struct session *session)
+{
+	if (session->is_resumable)
+		hash_remove(&session->lane->by_key, &session->by_key);
+	session->is_resumable = false;
 }
 
 /* It is freed from its timer, so that no caller is left holding a freed session. */
@@ -51,6 +67,7 @@ void session_end(struct session *session)
 {
 	if (session->ending)
 		return;
+	session_forbid_resuming(session);
 	close_connection(session);
 	session->ending = true;
 	if (session->client) /* a request that cannot be cancelled may be waiting for one */
@@ -64,7 +81,7 @@ void session_drop(struct session *session, const char *why)
 {
 	if (why)
 		log_info("%s: connection dropped: %s", session->info.address, why);
-	if (session->client && files_client_trusts_cache(session->client))
+	if (session->client && (session->features || files_client_trusts_cache(session->client)))
 		close_connection(session);
 	else
 		session_end(session);
@@ -73,47 +90,62 @@ void session_drop(struct session *session, const char *why)
 static void on_timer(evutil_socket_t fd, short what, void *argument)
 {
 	struct session *session = argument;
-	uint64_t lease_ms = session->server->config->session_lease_ms, now_ms = clock_ms();
-	uint64_t given_up_ms = session->lease_ends_ms + LEASES_OF_SILENCE * lease_ms;
 
-	if (session->ending) {
+	if (session->ending)
 		free_if_over(session);
-	} else if (!session->client) {
+	else if (!session->client)
 		session_drop(session, "no login in time");
-	} else if (now_ms < session->lease_ends_ms) {
-		timer_set_ms(session->timer, session->lease_ends_ms - now_ms);
-	} else if (!session->stream || session->dismissed || now_ms >= given_up_ms) {
-		session_end(session);
-	} else {
-		if (!session->lapsed) {
-			log_info("%s: the lease of client %ju has run out", session->info.address,
-				 (uintmax_t)session->info.id);
-			files_client_lapse(session->client);
-		}
-		session->lapsed = true;
-		timer_set_ms(session->timer, lease_ms);
-	}
+	else
+		lease_on_timer(session);
 }
 
-/* Any sign of life will do here. The client counts only answered renewals, so it ends sooner. */
-static bool extend_lease(struct session *session)
-{
-	if (session->dismissed || files_client_is_overdue(session->client))
-		return false;
-	session->lease_ends_ms = clock_ms() + session->server->config->session_lease_ms;
-	return true;
-}
-
-void session_begin_lease(struct session *session)
+void session_begin(struct session *session)
 {
 	struct lane *lane = session->lane;
 
 	lane->stranger_count--;
 	list_move_to_end(&lane->sessions, &session->in_lane);
 	hash_insert(&lane->by_id, &session->by_id, hash_number(session->info.id));
+	session->is_resumable = session->features & TN_RESUMES;
+	if (session->is_resumable)
+		hash_insert(&lane->by_key, &session->by_key, client_key_code(&session->key));
 	stream_set_largest_record(session->stream, TN_MAX_RECORD);
-	extend_lease(session);
-	timer_set_ms(session->timer, session->server->config->session_lease_ms);
+	lease_begin(session);
+}
+
+void session_take_connection(struct session *session, struct session *newcomer)
+{
+	close_connection(session);
+	session->stream = newcomer->stream;
+	session->is_local = newcomer->is_local;
+	stream_set_context(session->stream, session);
+	stream_set_largest_record(session->stream, TN_MAX_RECORD);
+	replies_note_new_connection(session);
+	newcomer->stream = NULL;
+	session_end(newcomer);
+}
+
+void session_leave_lane(struct session *session)
+{
+	list_remove(&session->in_lane);
+	session->lane->stranger_count--;
+	stream_leave_loop(session->stream);
+	event_del(session->timer);
+}
+
+void session_join_lane(struct session *session, struct lane *lane)
+{
+	bool has_joined = stream_join_loop(session->stream, loop_base(lane->loop));
+
+	session->lane = lane;
+	lane->stranger_count++;
+	list_append(&lane->strangers, &session->in_lane);
+	event_base_set(loop_base(lane->loop), session->timer);
+	timer_set_ms(session->timer, session->server->config->login_timeout_ms);
+	if (has_joined && !lane->is_closing)
+		stream_suspend(session->stream, false);
+	else
+		session_end(session);
 }
 
 void session_reply(struct session *session, uint32_t xid, struct rpc_body body)
@@ -140,26 +172,15 @@ static void refuse(struct session *session, uint32_t xid, enum accept_stat why)
 		session_drop(session, "it does not speak this protocol");
 }
 
-static void renew(struct session *session, uint32_t xid)
-{
-	tn_renewal renewal = { .status = ST_OVERDUE };
-
-	if (extend_lease(session)) {
-		renewal = (tn_renewal){ ST_OK, files_client_renew(session->client) };
-		session->lapsed = false;
-	}
-	session_reply(session, xid, RPC_BODY(tn_renewal, &renewal));
-}
-
 static bool cancel(struct session *session, struct rpc_message *message)
 {
 	u_int xid;
 
 	if (!rpc_take(message, (xdrproc_t)xdr_u_int, &xid))
 		return false;
-	for (int slot = 0; slot < TN_ALL_SLOTS; slot++)
-		if (session->slots[slot] && session->slots[slot]->xid == xid)
-			job_cancel(&session->slots[slot]->job);
+	for (int i = 0; i < TN_ALL_SLOTS; i++)
+		if (session->slots[i].request && session->slots[i].request->xid == xid)
+			job_cancel(&session->slots[i].request->job);
 	session_reply(session, message->xid, RPC_VOID);
 	return true;
 }
@@ -200,10 +221,10 @@ static bool dispatch(struct session *session, struct rpc_message *message, struc
 		       login_start(session, message, *record);
 	switch (message->procedure.number) {
 	case TN_RUN:
-		extend_lease(session);
+		lease_extend(session);
 		return request_start(session, message, record);
 	case TN_RENEW:
-		renew(session, message->xid);
+		lease_renew(session, message->xid);
 		return true;
 	case TN_CANCEL:
 		return cancel(session, message);
@@ -219,19 +240,26 @@ static bool dispatch(struct session *session, struct rpc_message *message, struc
 	}
 }
 
+/* It would only send the same again. */
+static void drop_for_good(struct session *session, const char *why)
+{
+	session_forbid_resuming(session);
+	session_drop(session, why);
+}
+
 static void on_record(void *context, struct record *record)
 {
 	struct session *session = context;
 	struct rpc_message message;
 
 	if (!rpc_open(record, &message) || !message.is_call)
-		session_drop(session, "a record that is no RPC call");
+		drop_for_good(session, "a record that is no RPC call");
 	else if (message.procedure.program != TENURE_PROGRAM)
 		refuse(session, message.xid, PROG_UNAVAIL);
 	else if (message.procedure.version != TENURE_VERSION)
 		refuse(session, message.xid, PROG_MISMATCH);
 	else if (!dispatch(session, &message, &record))
-		session_drop(session, "a malformed request");
+		drop_for_good(session, "a malformed request");
 	free(record);
 }
 
@@ -288,6 +316,6 @@ void session_start(struct lane *lane, int fd, const struct address *peer)
 		  peer ? address_format(peer).text : "local");
 	timer_set_ms(session->timer, session->server->config->login_timeout_ms);
 	session->stream = open_stream(session, fd);
-	if (!session->stream)
+	if (!session->stream || lane->is_closing)
 		session_end(session);
 }

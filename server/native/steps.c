@@ -15,7 +15,10 @@ SAME(TN_SUPERSEDED, ACTION_SUPERSEDED);
 SAME(TN_PUNCH, SPACE_PUNCH);
 SAME(TN_XATTR_EXISTING, XATTR_MUST_EXIST);
 SAME(TN_RENAMED_TO, CHANGE_RENAMED_TO);
-SAME(TN_EXCLUSIVE, ADVISORY_EXCLUSIVE);
+SAME(TN_EXCLUSIVE, LOCK_EXCLUSIVE);
+SAME(TN_UNLOCK_ALL, LOCK_RELEASE_ALL);
+SAME(TN_WINDOWS, RULES_WINDOWS);
+SAME(TN_UNIT, RULES_UNIT);
 SAME(TN_MAX_SHARES, MOST_SHARES);
 
 struct file_id id_from_wire(const tn_id *id)
@@ -122,6 +125,13 @@ static const struct {
 	[TN_LOCK] = { do_lock, A_HANDLE },
 	[TN_TEST_LOCK] = { do_test_lock, A_HANDLE },
 	[TN_WATCH] = { do_watch, A_HANDLE },
+	[TN_LOCK_SET] = { do_lock_set, NO_TARGET },
+	[TN_OPEN_NAME] = { do_open_name, NO_TARGET },
+	[TN_EXAMINE] = { do_examine, A_HANDLE },
+	[TN_COMMIT] = { do_commit, EITHER },
+	[TN_RECLAIM] = { do_reclaim, A_NAME },
+	[TN_RESEND] = { do_resend, EITHER },
+	[TN_RECLAIMED] = { do_reclaimed, NO_TARGET },
 };
 
 /* Decoding has refused any operation that is not in the table. */
@@ -149,6 +159,8 @@ struct step_cost step_cost(const tn_step *step)
 		return (struct step_cost){ .data_out = args->tn_args_u.read.length };
 	case TN_WRITE:
 		return (struct step_cost){ .data_in = args->tn_args_u.write.length };
+	case TN_RESEND:
+		return (struct step_cost){ .data_in = args->tn_args_u.resend.length };
 	case TN_GET_XATTR:
 	case TN_LIST_XATTRS:
 		return (struct step_cost){ .data_out = args->tn_args_u.xattr.length };

@@ -36,6 +36,7 @@ enum status with_attr(struct step *step, enum status st);
 
 /* steps_opens.c */
 
+void give_opened(struct step *step, const struct open_result *got);
 enum status do_open(struct step *step);
 enum status do_close(struct step *step);
 enum status do_set_delete_pending(struct step *step);
@@ -44,8 +45,21 @@ enum status do_release(struct step *step);
 enum status do_ack(struct step *step);
 enum status do_report_size(struct step *step);
 enum status do_await_breaks(struct step *step);
+
+/* steps_locks.c */
+
 enum status do_lock(struct step *step);
+enum status do_lock_set(struct step *step);
 enum status do_test_lock(struct step *step);
+enum status do_open_name(struct step *step);
+enum status do_examine(struct step *step);
+
+/* steps_recovery.c */
+
+enum status do_commit(struct step *step);
+enum status do_reclaim(struct step *step);
+enum status do_resend(struct step *step);
+enum status do_reclaimed(struct step *step);
 
 /* steps_data.c */
 

@@ -1,4 +1,4 @@
-/* Steps that open and close, and those that concern grants and locks. */
+/* Steps that open and close, and those that concern grants. */
 #include "server/native/steps.h"
 
 static enum holder_kind holder_of(unsigned flags)
@@ -6,6 +6,24 @@ static enum holder_kind holder_of(unsigned flags)
 	if (flags & TN_PLAIN_OPLOCK)
 		return HOLDER_OPLOCK;
 	return flags & TN_LASTING ? HOLDER_LASTING : HOLDER_NATIVE;
+}
+
+void give_opened(struct step *step, const struct open_result *got)
+{
+	step->request->just_opened = got->handle;
+	*RESULT(step, opened) = (tn_opened){
+		.handle = got->handle,
+		.action = (tn_action)got->action,
+		.flags = (got->break_in_progress ? TN_BREAK_IN_PROGRESS : 0) |
+			 (got->grant_is_breaking ? TN_GRANT_IS_BREAKING : 0) |
+			 (got->name_is_covered ? TN_NAME_IS_COVERED : 0) |
+			 (got->size_may_lag ? TN_SIZE_MAY_LAG : 0) |
+			 (got->has_locks ? TN_HAS_LOCKS : 0),
+		.rights = got->rights,
+		.sequence = got->sequence,
+		.term = got->term,
+		.attr = attr_to_wire(&got->attr),
+	};
 }
 
 enum status do_open(struct step *step)
@@ -37,20 +55,7 @@ enum status do_open(struct step *step)
 	st = files_open(step->call, &args, &got);
 	if (st != ST_OK)
 		return st;
-	step->request->just_opened = got.handle;
-	*RESULT(step, opened) = (tn_opened){
-		.handle = got.handle,
-		.action = (tn_action)got.action,
-		.flags = (got.break_in_progress ? TN_BREAK_IN_PROGRESS : 0) |
-			 (got.grant_is_breaking ? TN_GRANT_IS_BREAKING : 0) |
-			 (got.name_is_covered ? TN_NAME_IS_COVERED : 0) |
-			 (got.size_may_lag ? TN_SIZE_MAY_LAG : 0) |
-			 (got.has_locks ? TN_HAS_LOCKS : 0),
-		.rights = got.rights,
-		.sequence = got.sequence,
-		.term = got.term,
-		.attr = attr_to_wire(&got.attr),
-	};
+	give_opened(step, &got);
 	return ST_OK;
 }
 
@@ -120,43 +125,4 @@ enum status do_report_size(struct step *step)
 enum status do_await_breaks(struct step *step)
 {
 	return files_await_breaks(step->call, step->target->handle);
-}
-
-static struct advisory_lock lock_from_wire(const tn_lock *lock)
-{
-	return (struct advisory_lock){
-		.owner = lock->owner,
-		.kind = (enum advisory_kind)lock->kind,
-		.range = { lock->range.offset, lock->range.length },
-		.whole_file = lock->whole_file,
-		.pid = lock->pid,
-	};
-}
-
-enum status do_lock(struct step *step)
-{
-	const tn_lock *lock = ARGS(step, lock);
-
-	if ((unsigned)lock->kind > TN_EXCLUSIVE)
-		return ST_INVALID;
-	return files_lock_advisory(step->call, step->target->handle, lock_from_wire(lock),
-				   lock->waits);
-}
-
-enum status do_test_lock(struct step *step)
-{
-	const tn_lock *lock = ARGS(step, lock);
-	struct advisory_lock found = { 0 };
-	enum status st;
-
-	if ((unsigned)lock->kind > TN_EXCLUSIVE)
-		return ST_INVALID;
-	st = files_test_advisory(step->call, step->target->handle, lock_from_wire(lock), &found);
-	*RESULT(step, in_the_way) = (tn_lock){
-		.kind = (tn_lock_kind)found.kind,
-		.range = { found.range.offset, found.range.length },
-		.whole_file = found.whole_file,
-		.pid = found.pid,
-	};
-	return st;
 }

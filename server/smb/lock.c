@@ -5,19 +5,26 @@
 #include "server/smb/request.h"
 
 enum {
-	LOCK_SHARED = 1,
-	LOCK_EXCLUSIVE = 2,
-	LOCK_UNLOCK = 4,
-	LOCK_AT_ONCE = 0x10,
+	FLAG_SHARED = 1,
+	FLAG_EXCLUSIVE = 2,
+	FLAG_UNLOCK = 4,
+	FLAG_AT_ONCE = 0x10,
 	ELEMENT_SIZE = 24
 };
 
 struct locking {
-	struct lock_args *locks;
+	struct lock_item *locks;
 	size_t count;
 	bool unlocks, waits;
 	bool is_cut_short; /* unlocks before a wrong element still happen */
 };
+
+static enum lock_kind kind_of(uint32_t flag)
+{
+	if (flag == FLAG_UNLOCK)
+		return LOCK_RELEASE;
+	return flag == FLAG_EXCLUSIVE ? LOCK_EXCLUSIVE : LOCK_SHARED;
+}
 
 static nt_status prepare(struct request *request)
 {
@@ -33,38 +40,49 @@ static nt_status prepare(struct request *request)
 	if (!locking->locks)
 		return NT_INSUFFICIENT_RESOURCES;
 	for (; locking->count < count; locking->count++) {
-		struct lock_args *lock = &locking->locks[locking->count];
+		struct lock *lock = &locking->locks[locking->count].lock;
 		uint32_t flags, kind;
 
+		locking->locks[locking->count].handle = request->open->handle;
+		lock->rules = RULES_WINDOWS;
 		lock->range.offset = take_u64(&elements);
 		lock->range.length = take_u64(&elements);
 		flags = take_u32(&elements);
 		take_unused(&elements, 4);
-		kind = flags & ~(uint32_t)LOCK_AT_ONCE;
-		lock->exclusive = kind == LOCK_EXCLUSIVE;
-		locking->unlocks |= locking->count == 0 && flags == LOCK_UNLOCK;
-		locking->waits = !(flags & LOCK_AT_ONCE);
-		locking->is_cut_short = locking->unlocks && flags != LOCK_UNLOCK;
+		kind = flags & ~(uint32_t)FLAG_AT_ONCE;
+		lock->kind = kind_of(kind);
+		locking->unlocks |= locking->count == 0 && flags == FLAG_UNLOCK;
+		locking->waits = !(flags & FLAG_AT_ONCE);
+		locking->is_cut_short = locking->unlocks && flags != FLAG_UNLOCK;
 		if (locking->is_cut_short)
 			break;
-		if (!locking->unlocks && ((kind != LOCK_SHARED && kind != LOCK_EXCLUSIVE) ||
+		if (!locking->unlocks && ((kind != FLAG_SHARED && kind != FLAG_EXCLUSIVE) ||
 					  (locking->waits && count > 1)))
 			return NT_INVALID_PARAMETER;
 	}
 	return NT_OK;
 }
 
+/* Unlike locks, the unlocks before one that fails stand. */
+static enum status unlock_each(struct files_call *call, const struct locking *locking)
+{
+	enum status st = ST_OK;
+
+	for (size_t i = 0; i < locking->count && st == ST_OK; i++)
+		st = files_lock(call,
+				&(struct lock_args){ .items = &locking->locks[i], .count = 1 });
+	return st;
+}
+
 static enum status run(struct request *request)
 {
 	const struct locking *locking = request->state;
-	uint64_t handle = request->open->handle;
-	enum status st = ST_OK;
+	const struct lock_args args = { .items = locking->locks,
+					.count = locking->count,
+					.wait_ms = locking->waits ? WAIT_FOREVER : 0 };
+	enum status st = locking->unlocks ? unlock_each(request->call, locking)
+					  : files_lock(request->call, &args);
 
-	for (size_t i = 0; locking->unlocks && i < locking->count && st == ST_OK; i++)
-		st = files_unlock(request->call, handle, locking->locks[i].range);
-	if (!locking->unlocks)
-		st = files_lock(request->call, handle, locking->locks, locking->count,
-				locking->waits);
 	if (st == ST_OK)
 		request->status =
 			locking->is_cut_short ? NT_INVALID_PARAMETER : reply_empty(request);

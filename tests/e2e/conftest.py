@@ -63,17 +63,23 @@ def other(server, connect):
 
 
 @pytest.fixture
-def library(start_server):
-    """Connects sessions of libtenure, which hold writes back until they must let them go."""
+def library(start_server, start_proxy):
+    """Connects sessions of libtenure, which hold writes back until they must let them go.
+
+    With `proxy`, a session reaches the share through that; with `local`, by the Unix socket.
+    """
     sessions = []
 
-    def connect(server, path="", launcher=(), **settings):
+    def connect(server, path="", launcher=(), proxy=None, local=False, **settings):
         sessions.append(Library(launcher))
         for key, value in {"password": server.password, "fingerprint": server.fingerprint,
                            "state": server.home / "client", "write_delay": "1h",
                            "close_delay": "1h", **settings}.items():
             sessions[-1].set(key, value)
-        sessions[-1].connect(server.url(path))
+        if local:
+            sessions[-1].set("state", server.state)
+        sessions[-1].connect(f"{proxy.url}/{path}" if proxy else
+                             server.local_url(path) if local else server.url(path))
         return sessions[-1]
 
     yield connect

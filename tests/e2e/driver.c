@@ -1,221 +1,157 @@
 /*
  * One libtenure session, driven a line at a time: a call's name and its arguments, between tabs.
  * Each answer is the call's result, a tab, and its data or its error. Data is in hexadecimal.
+ *
+ * "start N CALL..." gives a call to thread N, "running N" says whether it is still at it, and
+ * "finish N SECONDS" waits for its answer. A thread lasts, so it can wait while it holds a lock.
  */
 #include <errno.h>
-#include <inttypes.h>
-#include <poll.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/socket.h>
+#include <time.h>
 
-#include "client/tenure.h"
+#include "tests/e2e/driver.h"
 
 enum {
-	MOST_FILES = 1024,
-	MOST_WORDS = 8,
-	LARGEST_DATA = 8 << 20
+	MOST_THREADS = 128,
+	INTERRUPT_AGAIN_SECONDS = 1
 };
 
-static struct tenure *session;
-static struct tenure_file *files[MOST_FILES];
-static char *words[MOST_WORDS];
-static char data[LARGEST_DATA];
-static FILE *detail;
+static struct worker {
+	pthread_t thread;
+	bool exists;
+	char *line; /* until it has been answered */
+	char *answer;
+} workers[MOST_THREADS];
 
-static int is(const char *name)
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
+static bool is_ending;
+
+static void *work(void *argument)
 {
-	return strcmp(words[0], name) == 0;
-}
+	struct worker *worker = argument;
 
-static uint64_t number(int index)
-{
-	return strtoull(words[index], NULL, 10);
-}
+	pthread_mutex_lock(&lock);
+	while (worker->line || !is_ending) {
+		char *answer;
 
-static size_t take_data(int index)
-{
-	size_t size = strlen(words[index]) / 2;
-
-	for (size_t i = 0; i < size; i++) {
-		const char digits[] = { words[index][2 * i], words[index][2 * i + 1], '\0' };
-
-		data[i] = (char)strtoul(digits, NULL, 16);
+		if (!worker->line) {
+			pthread_cond_wait(&changed, &lock);
+			continue;
+		}
+		pthread_mutex_unlock(&lock);
+		answer = calls_answer(worker->line);
+		pthread_mutex_lock(&lock);
+		free(worker->line);
+		worker->line = NULL;
+		worker->answer = answer;
+		pthread_cond_broadcast(&changed);
 	}
-	return size;
+	pthread_mutex_unlock(&lock);
+	calls_leave_thread();
+	return NULL;
 }
 
-static int64_t give_data(ssize_t size)
+static void start(struct worker *worker, const char *line)
 {
-	for (ssize_t i = 0; i < size; i++)
-		fprintf(detail, "%02x", (unsigned char)data[i]);
-	return size;
+	if (worker->line || worker->answer)
+		abort();
+	worker->line = strdup(line);
+	if (!worker->exists && pthread_create(&worker->thread, NULL, work, worker) != 0)
+		abort();
+	worker->exists = true;
+	pthread_cond_broadcast(&changed);
+	puts("0\t");
 }
 
-static int64_t give_stat(int result, const struct tenure_stat *found)
+static bool await_idle(const struct worker *worker, long seconds)
 {
-	if (result == 0)
-		fprintf(detail, "%" PRIu64 " %u %u %" PRId64 " %" PRId64 " %" PRIu64, found->size,
-			found->mode, found->links, found->modified.seconds,
-			found->modified.nanoseconds, found->version);
-	return result;
+	struct timespec until;
+
+	clock_gettime(CLOCK_REALTIME, &until);
+	until.tv_sec += seconds;
+	while (worker->line && pthread_cond_timedwait(&changed, &lock, &until) == 0)
+		continue;
+	return !worker->line;
 }
 
-static int give_entry(void *context, const char *name, const struct tenure_stat *found)
+static void finish(struct worker *worker, long seconds)
 {
-	fprintf(detail, "%s=%" PRIu64 "/", name, found->size);
-	return 0;
+	if (!await_idle(worker, seconds)) {
+		printf("%d\tthe call is still running\n", -EINPROGRESS);
+		return;
+	}
+	puts(worker->answer);
+	free(worker->answer);
+	worker->answer = NULL;
 }
 
-/* Events wait in a socket, a packet each, and are dropped if no test takes them. */
-static int events[2];
-
-static void on_event(void *context, enum tenure_event event, const char *path)
+static bool begins(const char *line, const char *word)
 {
-	char packet[4200];
-	int size = snprintf(packet, sizeof(packet), "%c%s", '0' + event, path);
-
-	send(events[1], packet, (size_t)size + 1, MSG_DONTWAIT);
+	return strncmp(line, word, strlen(word)) == 0;
 }
 
-static int64_t give_event(int seconds)
+static void direct_worker(const char *line)
 {
-	struct pollfd waiting = { .fd = events[0], .events = POLLIN };
+	char *rest;
+	struct worker *worker = &workers[strtoul(strchr(line, '\t'), &rest, 10) % MOST_THREADS];
 
-	if (poll(&waiting, 1, seconds * 1000) != 1 || recv(events[0], data, sizeof(data), 0) < 2)
-		return -ETIMEDOUT;
-	fputs(data + 1, detail);
-	return data[0] - '0';
+	pthread_mutex_lock(&lock);
+	if (begins(line, "start"))
+		start(worker, rest + 1);
+	else if (begins(line, "finish"))
+		finish(worker, strtol(rest, NULL, 10));
+	else
+		printf("%d\t\n", worker->line != NULL);
+	pthread_mutex_unlock(&lock);
 }
 
-static int64_t call_on_file(struct tenure_file **file)
+static void obey(char *line)
 {
-	struct tenure_stat found;
+	char *answer;
 
-	if (is("open"))
-		return tenure_open(session, words[2], (unsigned)number(3), 0640, file);
-	if (is("close"))
-		return tenure_close(*file);
-	if (is("abort"))
-		return tenure_abort(*file);
-	if (is("read"))
-		return give_data(tenure_read(*file, data, number(2), number(3)));
-	if (is("write"))
-		return tenure_write(*file, data, take_data(2), number(3));
-	if (is("append"))
-		return tenure_append(*file, data, take_data(2));
-	if (is("flush"))
-		return tenure_flush(*file);
-	if (is("truncate"))
-		return tenure_truncate(*file, number(2));
-	if (is("allocate"))
-		return tenure_allocate(*file, number(2), number(3));
-	if (is("copy"))
-		return tenure_copy(*file, number(2), files[number(3)], number(4), number(5));
-	if (is("oplock"))
-		return tenure_oplock(*file);
-	if (is("fstat"))
-		return give_stat(tenure_fstat(*file, &found), &found);
-	abort();
+	if (begins(line, "start\t") || begins(line, "finish\t") || begins(line, "running\t")) {
+		direct_worker(line);
+		return;
+	}
+	answer = calls_answer(line);
+	puts(answer);
+	free(answer);
 }
 
-static int64_t call_on_attributes(const char *path)
+static void end_worker(struct worker *worker)
 {
-	struct tenure_stat found;
-	uint64_t total, available;
-	int result;
-
-	if (is("stat") || is("lstat"))
-		return give_stat((is("stat") ? tenure_stat : tenure_lstat)(session, path, &found),
-				 &found);
-	if (is("chmod"))
-		return tenure_chmod(session, path, (unsigned)number(2));
-	if (is("set_times"))
-		return tenure_set_times(
-			session, path, NULL,
-			&(struct tenure_time){ (int64_t)number(2), (int64_t)number(3) });
-	if (is("get_xattr"))
-		return give_data(tenure_get_xattr(session, path, words[2], data, number(3)));
-	if (is("list_xattrs"))
-		return give_data(tenure_list_xattrs(session, path, data, sizeof(data)));
-	if (is("set_xattr"))
-		return tenure_set_xattr(session, path, words[2], data, take_data(3));
-	if (is("remove_xattr"))
-		return tenure_remove_xattr(session, path, words[2]);
-	if (!is("space"))
-		return call_on_file(&files[number(1)]);
-	result = tenure_space(session, path, &total, &available);
-	return result ? result : (int64_t)total;
-}
-
-static int64_t call_on_name(const char *path)
-{
-	int result;
-
-	if (is("list"))
-		return tenure_list(session, path, words[2], give_entry, NULL);
-	if (is("mkdir"))
-		return tenure_mkdir(session, path, 0750);
-	if (is("rmdir"))
-		return tenure_rmdir(session, path);
-	if (is("unlink"))
-		return tenure_unlink(session, path);
-	if (is("rename"))
-		return tenure_rename(session, path, words[2]);
-	if (is("link"))
-		return tenure_link(session, path, words[2]);
-	if (is("symlink"))
-		return tenure_symlink(session, path, words[2]);
-	if (!is("readlink"))
-		return call_on_attributes(path);
-	result = tenure_readlink(session, path, data, number(2));
-	return result ? result : give_data((ssize_t)strlen(data));
-}
-
-static int64_t call(void)
-{
-	struct tenure *ending = session;
-
-	if (is("set"))
-		return tenure_set(session, words[1], words[2]);
-	if (is("connect"))
-		return tenure_connect(session, words[1]);
-	if (is("event"))
-		return give_event((int)number(1));
-	if (is("sync"))
-		return tenure_sync(session);
-	if (is("counter"))
-		return tenure_counter(session, words[1]);
-	if (!is("free"))
-		return call_on_name(words[1]);
-	session = NULL;
-	return tenure_free(ending);
+	pthread_mutex_lock(&lock);
+	is_ending = true;
+	pthread_cond_broadcast(&changed);
+	while (worker->line) {
+		calls_interrupt();
+		await_idle(worker, INTERRUPT_AGAIN_SECONDS);
+	}
+	pthread_mutex_unlock(&lock);
+	pthread_join(worker->thread, NULL);
+	free(worker->answer);
 }
 
 int main(void)
 {
 	char *line = NULL;
-	size_t room = 0, size;
+	size_t room = 0;
 
-	session = tenure_new();
-	if (socketpair(AF_UNIX, SOCK_SEQPACKET, 0, events) != 0 ||
-	    tenure_listen(session, on_event, NULL) != 0)
+	if (!calls_begin())
 		return 1;
 	while (getline(&line, &room, stdin) > 0) {
-		char *rest = line, *text = NULL;
-		int64_t result;
-
 		line[strcspn(line, "\n")] = '\0';
-		for (int i = 0; i < MOST_WORDS; i++)
-			words[i] = strsep(&rest, "\t");
-		detail = open_memstream(&text, &size);
-		result = call();
-		fclose(detail);
-		printf("%" PRId64 "\t%s\n", result, result < 0 ? tenure_error() : text);
+		obey(line);
 		fflush(stdout);
-		free(text);
 	}
 	free(line);
-	return tenure_free(session) != 0;
+	for (int i = 0; i < MOST_THREADS; i++)
+		if (workers[i].exists)
+			end_worker(&workers[i]);
+	calls_leave_thread();
+	return !calls_end();
 }

@@ -206,6 +206,21 @@ class Server:
         process.wait()
         process.stdout.close()
 
+    def restart(self, *arguments, kill=True):
+        """Starts it again on the same ports, after a crash or a clean stop unless it has ended."""
+        if self.process and kill:
+            self.kill()
+        self.stop()
+        assert_no_report(self.log())
+        return self.start("--port", self.port, "--smb-port", self.smb_port or "off", *arguments)
+
+    def freeze(self):
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(self.process.pid, os.WUNTRACED)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
     def wait(self):
         """Waits for an exit that has been asked for, which must be clean."""
         try:
@@ -218,6 +233,7 @@ class Server:
 
     def stop(self):
         if self.process:
+            self.thaw()
             self.process.send_signal(signal.SIGTERM)
             self.wait()
 

@@ -1,6 +1,6 @@
 check_PROGRAMS += tests/bin/driver tests/bin/model tests/bin/model-never-invalidating
 
-tests_bin_driver_SOURCES = tests/e2e/driver.c
+tests_bin_driver_SOURCES = tests/e2e/driver.c tests/e2e/driver.h tests/e2e/driver_calls.c
 tests_bin_driver_LDADD = libtenure.la
 tests_bin_driver_LDFLAGS = $(AM_LDFLAGS) -no-install
 

@@ -17,7 +17,10 @@ PROGRAM, CALLBACK_PROGRAM = 0x2054454E, 0x2054454F
 NULL, LOGIN, RUN, RENEW, CANCEL, LOGOFF, SHARES = range(7)
 LAST_FRAGMENT = 1 << 31
 MAX_DATA, MAX_RECORD, MAX_LOGIN_RECORD, MAX_STEPS = 1048576, 1441792, 4096, 32
-SLOTS, ALL_SLOTS = 64, 80
+SLOTS, FIRST_RECOVERY_SLOT, ALL_SLOTS = 64, 80, 88
+MAX_SET, TICKET_SIZE, FOREVER = 256, 16, 2**31 - 1
+RESUMES, RECLAIMS = 1, 2
+IN_GRACE, REMEMBERED = 1, 2
 
 NONE, LEVEL2, READ_HANDLE, LEVEL1, BATCH = 0, 1, 3, 5, 7
 READ, WRITE, DELETE, ALL = 1, 2, 4, 7
@@ -27,19 +30,20 @@ ANY, FILE, DIRECTORY = range(3)
 COMPLETE_IF_OPLOCKED, DELETE_ON_CLOSE, TEMPORARY, PLAIN_OPLOCK = 1, 2, 4, 8
 LASTING, UNDER_GRANT = 16, 32
 BREAK_IN_PROGRESS, GRANT_IS_BREAKING, NAME_IS_COVERED, SIZE_MAY_LAG = 1, 2, 4, 8
-HAS_CONTENTS, HAS_LOCKS = 16, 32
-UNLOCK, SHARED, EXCLUSIVE = range(3)
+HAS_CONTENTS, HAS_LOCKS, CHANGED_MEANWHILE = 16, 32, 64
+UNLOCK, SHARED, EXCLUSIVE, UNLOCK_ALL = range(4)
+POSIX, WHOLE_FILE, WINDOWS, UNIT = range(4)
 ADDED, REMOVED, MODIFIED, RENAMED_FROM, RENAMED_TO = range(1, 6)
 RESIZE, ALLOCATE, RESERVE, PUNCH = range(4)
 XATTR_ANY, XATTR_NEW, XATTR_EXISTING = range(3)
-BREAK, REVOKED, ASK_SIZE = range(3)
+BREAK, REVOKED, ASK_SIZE, CLOSED = range(4)
 
 STATUSES = """ok not-found path-not-found exists access-denied read-only not-a-directory
     is-a-directory not-empty name-too-long symlink outside-share cross-device disk-full
     quota-exceeded too-big io-error invalid unsupported no-memory too-many-open too-many-links
     no-xattr range stale bad-handle sharing-violation batch-break-underway delete-pending no-break
     revoked changed cancelled busy login-failed no-share overdue protocol-error in-use
-    locked not-locked cannot-delete""".split()
+    locked not-locked cannot-delete timed-out deadlock lapsed uncertain""".split()
 
 # Times are in nanoseconds.
 Id = namedtuple("Id", "filesystem inode generation")
@@ -52,14 +56,17 @@ Entry = namedtuple("Entry", "name size_may_lag rights sequence attr")
 Page = namedtuple("Page", "entries cookie finished term")
 Renamed = namedtuple("Renamed", "moved replaced")
 Acquired = namedtuple("Acquired", "flags rights sequence term attr data")
-Lock = namedtuple("Lock", "owner kind offset length whole_file waits pid")
+Lock = namedtuple("Lock", "owner kind offset length rules pid party")
+Named = namedtuple("Named", "handle id count")
+Semaphore = namedtuple("Semaphore", "count value opens waiting")
 Changes = namedtuple("Changes", "data overflowed")
 Space = namedtuple("Space", "total_bytes free_bytes available_bytes total_files free_files")
 Notice = namedtuple("Notice", "kind file key sequence held to needs_answer")
-Session = namedtuple("Session", "features id lease_ms term may_write boot_verifier")
+Session = namedtuple("Session", "features id lease_ms term may_write boot_verifier ticket flags")
+Return = namedtuple("Return", "ticket id boot_verifier term notices_heard")
 Reply = namedtuple("Reply", "status results")
 
-# A target is a path, a Name, an Id, an Opened, a handle's number or JUST_OPENED.
+# A target is a path, a Name, an Id, an Opened, a Named, a handle's number or JUST_OPENED.
 Name = namedtuple("Name", "path base follow", defaults=(None, False))
 JUST_OPENED = object()
 
@@ -117,7 +124,7 @@ def pack_name(name):
 def pack_target(target):
     if target is None or target is JUST_OPENED:
         return pack("I", 0 if target is None else 3)
-    if isinstance(target, (Opened, int)):
+    if isinstance(target, (Opened, Named, int)):
         return pack("IQ", 2, getattr(target, "handle", target))
     return pack("I", 1) + pack_name(target)
 
@@ -126,13 +133,24 @@ def pack_call(xid, procedure, body=b"", program=PROGRAM, version=1):
     return pack("10I", xid, 0, 2, program, version, procedure, 0, 0, 0, 0) + body
 
 
-def pack_login(user, password, share, features=0):
-    return pack("Q", features) + opaque(user) + opaque(password) + opaque(share)
+def pack_login(user, password, share, features=0, returns=None):
+    returns = pack(f"I{TICKET_SIZE}s2QIQ", 1, *returns) if returns else pack("I", 0)
+    return pack("Q", features) + opaque(user) + opaque(password) + opaque(share) + returns
 
 
-def pack_request(steps, slot=0, key=0):
-    return (pack("IQI", slot, key, len(steps)) + b"".join(step.encoded for step in steps)
+def pack_request(steps, slot=0, key=0, serial=0, term=0):
+    return (pack("IQIQI", slot, serial, term, key, len(steps))
+            + b"".join(step.encoded for step in steps)
             + opaque(b"".join(step.data for step in steps)))
+
+
+def pack_lock(kind, offset=0, length=0, owner=1, rules=POSIX, pid=0, party=0):
+    return pack("QI2Q2IQ", owner, kind, offset, length, rules, pid, party)
+
+
+def member(handle, *arguments, **options):
+    """One of a set, with pack_lock's arguments."""
+    return pack("Q", getattr(handle, "handle", handle)) + pack_lock(*arguments, **options)
 
 
 def record(message):
@@ -194,7 +212,16 @@ class Reader:
         return Acquired(*self.take("2IQI"), self.attr(), self.number())
 
     def lock(self):
-        return Lock(*self.take("QI2Q3I"))
+        return Lock(*self.take("QI2Q2IQ"))
+
+    def named(self):
+        return Named(*self.take("Q"), self.id(), self.number())
+
+    def semaphore(self):
+        return Semaphore(*self.take("4I"))
+
+    def session(self):
+        return Session(*self.take(f"2Q3IQ{TICKET_SIZE}sI"))
 
     def changes(self):
         return Changes(*self.take("2I"))
@@ -324,15 +351,37 @@ class Op:
     def mknod(name, mode):
         return step(28, name, pack("I", mode), Reader.attr)
 
-    def lock(handle, kind, offset=0, length=0, owner=1, whole_file=False, waits=False, pid=0):
-        return step(29, handle, pack("QI2Q3I", owner, kind, offset, length, whole_file, waits, pid))
+    def lock(handle, *arguments, wait_ms=0, **options):
+        return step(29, handle, pack_lock(*arguments, **options) + pack("I", wait_ms))
 
-    def test_lock(handle, kind, offset=0, length=0, owner=1, whole_file=False):
-        arguments = pack("QI2Q3I", owner, kind, offset, length, whole_file, False, 0)
-        return step(30, handle, arguments, Reader.lock)
+    def test_lock(handle, *arguments, **options):
+        return step(30, handle, pack_lock(*arguments, **options), Reader.lock)
 
     def watch(handle, recursive=False, waits=True, room=4096):
         return step(31, handle, pack("3I", recursive, waits, room), Reader.changes)
+
+    def lock_set(*members, wait_ms=0, were_kept=False):
+        arguments = pack("I", len(members)) + b"".join(members) + pack("2I", wait_ms, were_kept)
+        return step(32, None, arguments)
+
+    def open_name(name, count=0, reclaims=0):
+        return step(33, None, opaque(name) + pack("IQ", count, reclaims), Reader.named)
+
+    def examine(handle):
+        return step(34, handle, decode=Reader.semaphore)
+
+    def commit(target, whole_filesystem=False):
+        return step(35, target, pack("I", whole_filesystem))
+
+    def reclaim(target, file, handle=0, access=READ | WRITE, share=ALL, rights=NONE, version=0):
+        arguments = pack("4Q3IQ", *file, handle, access, share, rights, version)
+        return step(36, target, arguments, Reader.opened)
+
+    def resend(target, offset, data, true_at):
+        return step(37, target, pack("QIq", offset, len(data), true_at), data=data)
+
+    def reclaimed():
+        return step(38, None)
 
 
 class Connection:
@@ -425,28 +474,31 @@ class Connection:
 class Client(Connection):
     """A session. By default, that of the server's account in its share, under key 1."""
 
-    def __init__(self, server, user=None, password=None, share=None, local=False, key=1):
+    def __init__(self, server, user=None, password=None, share=None, local=False, key=1,
+                 features=0, returns=None):
         super().__init__(server, local)
         self.key = key
         self.requests = {}
         if user is None:
             user = "" if local else server.user
-        answer = self.call(LOGIN, pack_login(user, password or server.password,
-                                             server.share if share is None else share))
+        share = server.share if share is None else share
+        answer = self.call(
+            LOGIN, pack_login(user, password or server.password, share, features, returns))
         status = STATUSES[answer.number()]
         if status != "ok":
             self.wait_for_end()
             raise Refused(status)
-        self.session = Session(*answer.take("2Q3IQ"))
+        self.session = answer.session()
 
     def __getattr__(self, name):
         build = getattr(Op, name)
         return lambda *arguments, **named: self.run(build(*arguments, **named))[0]
 
-    def send(self, *steps, slot=None, key=None):
+    def send(self, *steps, slot=None, key=None, serial=0, term=0):
         if slot is None:
             slot = min(set(range(SLOTS)) - {used for used, _ in self.requests.values()})
-        xid = self.start_call(RUN, pack_request(steps, slot, self.key if key is None else key))
+        key = self.key if key is None else key
+        xid = self.start_call(RUN, pack_request(steps, slot, key, serial, term))
         self.requests[xid] = slot, steps
         return xid
 

@@ -41,7 +41,8 @@ def test_status_clients_and_opens(server, client, other, ctl):
     assert (first["USER"], first["OPENS"], second["ADDRESS"]) == ("tester", "1", "local")
     assert table(ctl("opens")) == [{
         "ID": str(held.handle), "CLIENT": str(client.session.id), "USER": "tester", "ACCESS": "rw",
-        "SHARING": "r", "OPLOCK": "batch", "BREAKING_TO": "-", "SHARE": "share", "PATH": "d/f"}]
+        "SHARING": "r", "OPLOCK": "batch", "BREAKING_TO": "-", "SHARE": "share", "PATH": "d/f",
+        "NAME": "-", "SEMAPHORE": "-"}]
     other.park(Op.rename("d", "e"))
     assert table(ctl("opens"))[0]["BREAKING_TO"] == "none"
     client.ack(client.notice())
@@ -128,6 +129,36 @@ def test_events(server, connect):
     assert [event["event"] for event in seen] == "login login open break ack close logout".split()
     assert [seen[3][key] for key in ("client", "path", "from", "to", "cause")] == [
         holder.session.id, "f", "batch", "level2", "read"]
+
+
+def test_locks_waiters_and_semaphores_are_listed(server, client, other, ctl):
+    file, name, pool = client.open("f"), client.open_name("job"), client.open_name("pool", 3)
+    client.run(Op.lock(file, n.SHARED, 5, pid=42), Op.lock(name, n.EXCLUSIVE, rules=n.WHOLE_FILE),
+               Op.lock(file, n.EXCLUSIVE, 2**64 - 1, 1, rules=n.WINDOWS),
+               Op.lock(pool, n.SHARED, rules=n.UNIT))
+    other.park(Op.lock(other.open("f"), n.EXCLUSIVE, 0, 9, wait_ms=n.FOREVER))
+    first, second = client.session.id, other.session.id
+    assert sorted(" ".join(value for column, value in row.items() if column != "USER")
+                  for row in table(ctl("locks"))) == [
+        "- - open - - - share - - pool 2 3",
+        f"{first} - held unit shared - share - - pool - -",
+        f"{first} - held whole-file exclusive - share - job - - -",
+        f"{first} - held windows exclusive {2**64 - 1}+1 share f - - - -",
+        f"{first} 42 held posix shared 5+ share f - - - -",
+        f"{second} - waiting posix exclusive 0+9 share f - - - -"]
+    assert {"client": first, "user": "tester", "share": "share", "path": "f", "name": None,
+            "semaphore": None, "state": "held", "rules": "posix", "kind": "shared", "range": "5+",
+            "pid": 42} in json.loads(ctl("locks", "--json").stdout)
+    assert {(row["path"], row["name"], row["semaphore"]) for row in server.admin("opens")} == {
+        ("f", None, None), (None, "job", None), (None, None, "pool")}
+
+
+@pytest.mark.parametrize("form", [[], ["--json"]], ids=["text", "json"])
+def test_hostile_names_of_locks_stay_text(client, ctl, form):
+    client.lock(client.open_name(HOSTILE), n.SHARED, rules=n.WHOLE_FILE)
+    client.open_name(HOSTILE, 1)
+    for command in "locks", "opens":
+        assert_plain_lines(ctl(command, *form).stdout, 1 if form else 3)
 
 
 @pytest.mark.parametrize("form", [[], ["--json"]], ids=["text", "json"])

@@ -4,7 +4,7 @@ import pytest
 
 import native as n
 import smb2 as s
-from native import EXCLUSIVE, SHARED, UNLOCK, Op, refused
+from native import EXCLUSIVE, FOREVER, SHARED, UNLOCK, WHOLE_FILE, Op, refused
 
 pytestmark = pytest.mark.threaded
 
@@ -46,27 +46,27 @@ def test_a_lock_is_the_owners_through_any_handle(client, other, mine, theirs):
     assert client.test_lock(mine, SHARED, owner=2).pid == 42
     assert other.test_lock(theirs, SHARED).pid == 0
     client.close(mine)
-    waiting = other.park(Op.lock(theirs, SHARED, waits=True))
+    waiting = other.park(Op.lock(theirs, SHARED, wait_ms=FOREVER))
     client.close(second)
     other.results(waiting)
 
 
 def test_whole_file_locks_meet_only_their_like(client, other, mine, theirs):
-    client.run(Op.lock(mine, EXCLUSIVE), Op.lock(mine, SHARED, whole_file=True))
-    other.lock(theirs, SHARED, whole_file=True)
-    waiting = client.park(Op.lock(mine, EXCLUSIVE, whole_file=True, waits=True))
-    converting = other.send(Op.lock(theirs, EXCLUSIVE, whole_file=True, waits=True))
+    client.run(Op.lock(mine, EXCLUSIVE), Op.lock(mine, SHARED, rules=WHOLE_FILE))
+    other.lock(theirs, SHARED, rules=WHOLE_FILE)
+    waiting = client.park(Op.lock(mine, EXCLUSIVE, rules=WHOLE_FILE, wait_ms=FOREVER))
+    converting = other.send(Op.lock(theirs, EXCLUSIVE, rules=WHOLE_FILE, wait_ms=FOREVER))
     other.results(converting)
     assert client.is_waiting(waiting)
-    other.lock(theirs, UNLOCK, whole_file=True)
+    other.lock(theirs, UNLOCK, rules=WHOLE_FILE)
     client.results(waiting)
 
 
 def test_waiters_are_served_in_order_and_unlocking_gets_past_full_slots(client, mine):
-    client.lock(mine, EXCLUSIVE, owner=0)
-    waiting = [client.park(Op.lock(mine, EXCLUSIVE, owner=owner + 1, waits=True))
+    client.lock(mine, EXCLUSIVE)
+    waiting = [client.park(Op.lock(mine, EXCLUSIVE, owner=owner + 2, wait_ms=FOREVER))
                for owner in range(n.SLOTS)]
-    for owner, xid in enumerate(waiting):
+    for owner, xid in enumerate(waiting, 1):
         assert client.is_waiting(xid)
         client.run(Op.lock(mine, UNLOCK, owner=owner), slot=n.SLOTS)
         client.results(xid)
@@ -74,7 +74,7 @@ def test_waiters_are_served_in_order_and_unlocking_gets_past_full_slots(client, 
 
 def test_a_wait_ends_by_a_cancel_or_a_close(client, other, mine, theirs):
     client.lock(mine, EXCLUSIVE)
-    cancelled, closed = (other.park(Op.lock(theirs, SHARED, waits=True)) for _ in range(2))
+    cancelled, closed = (other.park(Op.lock(theirs, SHARED, wait_ms=FOREVER)) for _ in range(2))
     other.cancel(cancelled)
     assert other.reply(cancelled).status == "cancelled"
     other.close(theirs)
@@ -86,8 +86,8 @@ def test_a_wait_ends_by_a_cancel_or_a_close(client, other, mine, theirs):
 def test_locks_and_waits_end_with_their_session(server, connect, client, other, mine, theirs):
     third = connect(server, local=True)
     other.lock(theirs, EXCLUSIVE)
-    third.park(Op.lock(third.open("f"), EXCLUSIVE, waits=True))
-    waiting = client.park(Op.lock(mine, EXCLUSIVE, waits=True))
+    third.park(Op.lock(third.open("f"), EXCLUSIVE, wait_ms=FOREVER))
+    waiting = client.park(Op.lock(mine, EXCLUSIVE, wait_ms=FOREVER))
     third.hang_up()
     other.hang_up()
     assert client.reply(waiting).status == "ok"
@@ -106,7 +106,7 @@ def test_they_and_smb_locks_exclude_each_other(smb, client, mine):
     file = smb.create("f")
     smb.lock(file, 0, 10)
     assert in_the_way(client, mine, SHARED) == (EXCLUSIVE, 0, 10)
-    waiting = client.park(Op.lock(mine, SHARED, 9, 1, waits=True))
+    waiting = client.park(Op.lock(mine, SHARED, 9, 1, wait_ms=FOREVER))
     smb.lock(file, 0, 10, s.UNLOCK)
     client.results(waiting)
     with refused("LOCK_NOT_GRANTED"):
@@ -118,11 +118,12 @@ def test_they_and_smb_locks_exclude_each_other(smb, client, mine):
 
 def test_what_is_refused(client, mine):
     reading, peeking = client.open("f", n.READ), client.open("f", 0)
-    client.lock(reading, EXCLUSIVE, whole_file=True)
+    client.lock(reading, EXCLUSIVE, rules=WHOLE_FILE)
     for step, status in ((Op.lock(reading, EXCLUSIVE), "access-denied"),
                          (Op.lock(peeking, SHARED), "access-denied"),
-                         (Op.lock(mine, SHARED, 2, 2**64 - 1), "invalid"),
-                         (Op.lock(mine, 3), "invalid"), (Op.test_lock(mine, 3), "invalid"),
+                         (Op.lock(mine, SHARED, 2, 2**64 - 1), "range"),
+                         (Op.lock(mine, SHARED, 1, 2**64 - 1), "invalid"),
+                         (Op.lock(mine, 4), "invalid"), (Op.test_lock(mine, 4), "invalid"),
                          (Op.lock("f", SHARED), "invalid"), (Op.lock(999, SHARED), "bad-handle")):
         with refused(status):
             client.run(step)

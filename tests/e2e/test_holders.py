@@ -161,7 +161,7 @@ def test_a_waiter_that_dies_leaves_the_queue(server, client, other):
 def test_an_acknowledgement_gets_past_full_slots(client):
     client.open("f", rights=n.BATCH)
     waiting = [client.park(Op.read("f"), key=2) for _ in range(n.SLOTS)]
-    client.run(Op.ack(client.notice()), slot=n.ALL_SLOTS - 1)
+    client.run(Op.ack(client.notice()), slot=n.FIRST_RECOVERY_SLOT - 1)
     assert all(client.results(xid) == [b""] for xid in waiting)
 
 

@@ -244,7 +244,7 @@ def test_the_administrator_gets_held_writes_first(server, library, how):
 
 
 def test_held_writes_are_saved_here_when_the_server_dies(server, library):
-    a = library(server)
+    a = library(server, server_timeout="100ms")
     file = a.open("doc.txt")
     a.write(file, b"my only copy", 0)
     a.close(file)
@@ -255,7 +255,7 @@ def test_held_writes_are_saved_here_when_the_server_dies(server, library):
 
 
 def test_sync_reports_the_unwritten_data_of_an_open_file(server, library):
-    a = library(server)
+    a = library(server, reconnect="none")
     file = a.open("doc")
     a.write(file, b"held", 0)
     server.kill()
@@ -409,10 +409,10 @@ def test_the_listener_hears_of_breaks_connections_and_lost_handles(server, libra
     (server.root / "dir" / "goes").unlink()
     server.admin("kick", id=server.admin("opens")[0]["client"])
     events = iter(a.next_event, ("reconnect", ""))
-    assert [event for event in events if event[0] != "break"] == [("disconnect", "")]
+    assert [event for event in events if event[0] != "break"] == [
+        ("disconnect", ""), ("lost-handle", "dir/goes")]
     assert a.read(stays) == b"still here"
     fails(errno.ESTALE, a.write, goes, b"x", 0)
-    assert a.next_event() == ("lost-handle", "dir/goes")
 
 
 def test_a_walk_is_not_repeated_until_something_changes(server, library):

@@ -1,7 +1,6 @@
 """A mount whose server fills up, restarts or gives up on it."""
 
 import errno
-import fcntl
 import os
 from pathlib import Path
 
@@ -138,12 +137,16 @@ def wait_for_connected(here, wanted=True):
     wait_until(lambda: here.status()["connected"] == wanted)
 
 
+def wait_for_grace_to_end(server):
+    wait_until(lambda: server.admin("status")["grace_awaits"] is None)
+
+
 @pytest.mark.parametrize("ending", ["stop", "kill"])
 def test_a_server_restart(server, mount, ending):
     same = export(server, "same", MIB)
     for name in "changed", "removed":
         export(server, name, 1000)
-    here = mount(server)
+    here = mount(server, server_timeout="200ms")
     assert len(contents(here)) == 3 and not (here / "added").exists()
     with opened(here / "same") as kept, opened(here / "changed", os.O_RDONLY) as stale:
         getattr(server, ending)()
@@ -153,7 +156,7 @@ def test_a_server_restart(server, mount, ending):
         changed, added = export(server, "changed", 1000), export(server, "added", 10)
         (server.root / "removed").unlink()
         server.start("--port", server.port)
-        wait_for_connected(here)
+        wait_for_grace_to_end(server)
         assert os.pread(stale, 2000, 0) == changed
         assert contents(here) == {"same": same, "changed": changed, "added": added}
         assert not (here / "removed").exists()
@@ -188,7 +191,7 @@ def test_a_stopping_server_gets_held_writes_first(server, mount):
 
 
 def test_held_writes_are_saved_here_if_the_server_stays_away(server, mount):
-    here = mount(server, write_delay="1h", close_delay="1h")
+    here = mount(server, write_delay="1h", close_delay="1h", server_timeout="200ms")
     (here / "doc").write_bytes(b"my only copy")
     server.kill()
     wait_for_connected(here, False)
@@ -206,44 +209,6 @@ def test_held_writes_wait_for_a_server_that_comes_back(server, mount):
     wait_until(lambda: here.status()["dirty-bytes"] == 0)
     here.stop()
     assert contents(server.root) == {"doc": b"my only copy"}
-
-
-def test_an_fsync_does_not_vouch_for_writes_from_before_a_restart(server, mount):
-    here = mount(server, write_delay=0)
-    with (opened(here / "synced") as synced, opened(here / "unsynced") as unsynced,
-          opened(here / "committed", os.O_WRONLY | os.O_CREAT | os.O_DSYNC) as committed,
-          opened(here / "emptied") as emptied):
-        for file in synced, unsynced, committed, emptied:
-            os.ftruncate(file, 0)
-            os.write(file, b"acknowledged")
-        os.fsync(synced)
-        server.kill()
-        wait_for_connected(here, False)
-        server.start("--port", server.port)
-        wait_for_connected(here)
-        os.ftruncate(emptied, 0)
-        for file in synced, committed, emptied:
-            os.fsync(file)
-        with failing(errno.EIO):
-            os.fsync(unsynced)
-        os.fsync(unsynced)
-    assert "unsynced" in here.status()["last-failure"]
-
-
-def test_every_handle_that_locked_is_lost_with_the_locks(server, mount, agent):
-    here, locker = mount(server), agent()
-    files = [locker(os.open, here / "db", os.O_CREAT | access)
-             for access in (os.O_RDWR, os.O_WRONLY)]
-    for start, file in enumerate(files):
-        locker(fcntl.lockf, file, fcntl.LOCK_EX, 1, start)
-    server.kill()
-    wait_for_connected(here, False)
-    server.start("--port", server.port)
-    wait_for_connected(here)
-    for file in files:
-        with failing(errno.ESTALE):
-            locker(os.write, file, b"unguarded")
-    locker.kill()
 
 
 def wait_for_new_session(server, here, old):
@@ -272,7 +237,8 @@ def test_a_cut_connection_is_made_again(server, start_proxy, mount):
         assert read_past_kernel(file) == data
         session, = server.admin("clients")
         proxy.cut()
-        wait_for_new_session(server, here, session)
+        wait_until(lambda: here.status()["reconnects"] == 1)
+        assert [client["id"] for client in server.admin("clients")] == [session["id"]]
         assert read_past_kernel(file) == data
         (mount(server) / "f").write_bytes(b"changed")
         assert os.pread(file, MIB, 0) == b"changed"

@@ -129,13 +129,16 @@ def test_the_state_directory_cannot_be_a_share(complaint, tmp_path):
 
 
 def test_a_newer_or_damaged_state_is_refused_untouched(server, complaint):
+    def stored():
+        return {file: file.read_bytes() for file in server.state.rglob("*") if file.is_file()}
+
     server.stop()
     path = server.state / "state.db"
     with contextlib.closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA user_version = 999")
     for content, expected in (path.read_bytes(), "has format 999"), (b"junk" * 999, "not a data"):
         path.write_bytes(content)
-        before = {file: file.read_bytes() for file in server.state.iterdir()}
+        before = stored()
         line = complaint("--state", server.state, server.root)
         assert str(path) in line and expected in line
-        assert {file: file.read_bytes() for file in server.state.iterdir()} == before
+        assert stored() == before

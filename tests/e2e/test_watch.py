@@ -165,7 +165,7 @@ def test_only_a_directory_can_be_watched(server, path, said):
 def serve_changes(connection, changes):
     """Plays a server that answers the first watch with these bytes, and then hangs up."""
     opened = pack("IQ", OPEN, 1) + bytes(24 + 112)
-    answers = {LOGIN: pack("I2Q3IQ", 0, 0, 1, 60000, 1, 1, 1),
+    answers = {LOGIN: pack("I2Q3IQ16xI", 0, 0, 1, 60000, 1, 1, 1, 0),
                RUN: pack("2I", 0, 2) + opened + pack("3I", WATCH, len(changes), 0)
                + opaque(changes)}
     with connection, connection.makefile("rb") as calls:

@@ -14,7 +14,6 @@ tests_unit_libharness_la_LIBADD = util/libutil.la $(CUNIT_LIBS)
 AM_CPPFLAGS += $(CUNIT_CFLAGS)
 
 tests_bin_unit_oplock_SOURCES = \
-	tests/unit/oplock/advisory.c \
 	tests/unit/oplock/breaks.c \
 	tests/unit/oplock/grants.c \
 	tests/unit/oplock/interleavings.c \
@@ -31,6 +30,7 @@ tests_bin_unit_oplock_LDADD = oplock/liboplock.la tests/unit/libharness.la
 tests_bin_unit_util_SOURCES = \
 	tests/unit/util/containers.c \
 	tests/unit/util/files.c \
+	tests/unit/util/locks.c \
 	tests/unit/util/main.c \
 	tests/unit/util/pages.c \
 	tests/unit/util/pressure.c \

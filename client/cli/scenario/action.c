@@ -16,7 +16,7 @@ struct action *action_start(struct actor *actor, struct step *step)
 		action->paths[i] = must(
 			path_join(actor->stage->credentials.url.path, step->arguments[i].text));
 	if (action->paths[0])
-		action->holding = actor_find_holding(actor, step->arguments[0].text);
+		action->holding = actor_find_holding(actor, HOLDING_FILE, step->arguments[0].text);
 	action->exchange.key = action->holding ? action->holding->key : 0;
 	step->verb->start(action);
 	if (!action->result)
@@ -54,6 +54,7 @@ void action_free(struct action *action)
 	step_free(action->step);
 	free(action->paths[0]);
 	free(action->paths[1]);
+	free(action->members);
 	free(action->result);
 	free(action);
 }

@@ -107,6 +107,7 @@ void actor_log_off(struct actor *actor)
 	}
 	link_close(actor->session);
 	actor->session = NULL;
+	actor->set = (struct lock_set){ 0 };
 	while ((at = list_pop(&actor->heard)))
 		free(container_of(at, struct heard, link));
 	actor->heard_count = 0;
@@ -206,10 +207,11 @@ bool actor_last_break(struct actor *actor, const char *path, tn_notice *notice)
 	return found;
 }
 
-struct holding *actor_add_holding(struct actor *actor, const char *path)
+struct holding *actor_add_holding(struct actor *actor, enum holding_kind kind, const char *path)
 {
 	struct holding *holding = must(calloc(1, sizeof(*holding)));
 
+	holding->kind = kind;
 	holding->path = must(strdup(path));
 	holding->key = ++actor->stage->last_key;
 	pthread_mutex_lock(&actor->lock);
@@ -218,12 +220,12 @@ struct holding *actor_add_holding(struct actor *actor, const char *path)
 	return holding;
 }
 
-struct holding *actor_find_holding(struct actor *actor, const char *path)
+struct holding *actor_find_holding(struct actor *actor, enum holding_kind kind, const char *path)
 {
 	for (struct list *at = actor->holdings.prev; at != &actor->holdings; at = at->prev) {
 		struct holding *holding = container_of(at, struct holding, link);
 
-		if (holding->handle && strcmp(holding->path, path) == 0)
+		if (holding->handle && holding->kind == kind && strcmp(holding->path, path) == 0)
 			return holding;
 	}
 	return NULL;

@@ -1,5 +1,6 @@
 /* From a line to a step. Everything that can be wrong with it is found here, before it runs. */
 #include <ctype.h>
+#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -156,35 +157,90 @@ static bool parse_open_option(const char *option, tn_open *open, struct problem 
 	return true;
 }
 
+static bool parse_waiting(const char *option, u_int *wait_ms)
+{
+	const char *timeout = value_of(option, "timeout=");
+	uint64_t ms = strcmp(option, "wait") == 0 ? TN_FOREVER : 0;
+
+	if (timeout ? !parse_duration_ms(timeout, &ms) : !ms && strcmp(option, "try") != 0)
+		return false;
+	*wait_ms = (u_int)MIN(ms, TN_FOREVER);
+	return true;
+}
+
+static bool parse_lock_option(const char *option, const char *allowed, struct lock_options *lock)
+{
+	bool shared = strcmp(option, "shared") == 0, windows = strcmp(option, "windows") == 0;
+
+	if (strchr(allowed, 'K') && (shared || strcmp(option, "exclusive") == 0))
+		lock->kind = shared ? TN_SHARED : TN_EXCLUSIVE;
+	else if (strchr(allowed, 'R') && (windows || strcmp(option, "posix") == 0))
+		lock->rules = windows ? TN_WINDOWS : TN_POSIX;
+	else
+		return strchr(allowed, 'W') && parse_waiting(option, &lock->wait_ms);
+	return true;
+}
+
+static bool show_usage(const struct step *step, struct problem *problem)
+{
+	return problem_set(problem, "expected CLIENT %s%s", step->verb->name, step->verb->usage);
+}
+
+static bool check_argument(struct step *step, char kind, const struct word *word, uint64_t **number,
+			   struct problem *problem)
+{
+	uint64_t value;
+
+	if (kind == 't')
+		return word->length <= TN_MAX_DATA ||
+		       problem_set(problem, "a text has at most %d bytes", TN_MAX_DATA);
+	if (kind == 's' && word->length > TN_MAX_NAME)
+		return problem_set(problem, "a name has at most %d bytes", TN_MAX_NAME);
+	if (kind == 'p' || kind == 's')
+		return strlen(word->text) == word->length || show_usage(step, problem);
+	if (!parse_number(word->text, &value))
+		return show_usage(step, problem);
+	if (kind == 'l' && value > TN_MAX_DATA)
+		return problem_set(problem, "a length is at most %d", TN_MAX_DATA);
+	if (kind == 'c' && (value == 0 || value > UINT_MAX))
+		return problem_set(problem, "a count is from 1 to %u", UINT_MAX);
+	*(*number)++ = value;
+	return true;
+}
+
+static bool check_option(struct step *step, const char *allowed, const char *option,
+			 struct problem *problem)
+{
+	if (*allowed == 'O')
+		return parse_open_option(option, &step->open, problem);
+	return parse_lock_option(option, allowed, &step->lock) || show_usage(step, problem);
+}
+
+static void set_defaults(struct step *step)
+{
+	step->open = (tn_open){ .access = TN_ACCESS_READ | TN_ACCESS_WRITE,
+				.share = TN_ACCESS_ALL,
+				.disposition = TN_OPEN_IF,
+				.flags = TN_PLAIN_OPLOCK };
+	step->lock = (struct lock_options){ TN_EXCLUSIVE, TN_POSIX,
+					    step->verb->locks == LOCKS_UNIT ? TN_FOREVER : 0 };
+}
+
 static bool check_arguments(struct step *step, struct problem *problem)
 {
 	const char *kind = step->verb->arguments;
 	uint64_t *number = step->numbers;
-	bool fits = true;
 
-	step->open = (tn_open){ TN_ACCESS_READ | TN_ACCESS_WRITE,
-				TN_ACCESS_ALL,
-				TN_OPEN_IF,
-				TN_ANY,
-				0,
-				0,
-				TN_PLAIN_OPLOCK };
-	for (size_t i = 0; fits && i < step->argument_count; i++) {
+	set_defaults(step);
+	for (size_t i = 0; i < step->argument_count; i++) {
 		const struct word *word = &step->arguments[i];
 
-		if (*kind == 'o' && !parse_open_option(word->text, &step->open, problem))
+		if (islower((unsigned char)*kind)
+			    ? !check_argument(step, *kind++, word, &number, problem)
+			    : !check_option(step, kind, word->text, problem))
 			return false;
-		if (*kind == 't' && word->length > TN_MAX_DATA)
-			return problem_set(problem, "a text has at most %d bytes", TN_MAX_DATA);
-		if (*kind == 'n' || *kind == 'l')
-			fits = parse_number(word->text, number++);
-		if (fits && *kind == 'l' && number[-1] > TN_MAX_DATA)
-			return problem_set(problem, "a length is at most %d", TN_MAX_DATA);
-		fits = fits && *kind && (*kind != 'p' || strlen(word->text) == word->length);
-		kind += *kind && *kind != 'o';
 	}
-	return (fits && (!*kind || *kind == 'o')) ||
-	       problem_set(problem, "expected CLIENT %s%s", step->verb->name, step->verb->usage);
+	return !islower((unsigned char)*kind) || show_usage(step, problem);
 }
 
 static bool find_verb(struct step *step, const char *name, struct problem *problem)

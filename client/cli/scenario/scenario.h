@@ -14,6 +14,12 @@ struct word {
 	size_t length;
 };
 
+struct lock_options {
+	tn_lock_kind kind;
+	tn_lock_rules rules;
+	u_int wait_ms;
+};
+
 /* CLIENT VERB ARGUMENT... [&] [=> RESULT] */
 struct step {
 	unsigned line;
@@ -28,11 +34,19 @@ struct step {
 
 	uint64_t numbers[2];
 	tn_open open;
+	struct lock_options lock;
 };
 
-/* A handle, by the path that it was opened with. Each has an oplock key of its own. */
+enum holding_kind {
+	HOLDING_FILE,
+	HOLDING_NAME,
+	HOLDING_SEMAPHORE
+};
+
+/* A handle, by the path or name that it was opened with. Each has an oplock key of its own. */
 struct holding {
 	struct list link;
+	enum holding_kind kind;
 	char *path;
 	uint64_t key, handle; /* the handle is 0 before the open's reply, and after the close */
 	uint64_t sequence;
@@ -45,6 +59,12 @@ struct heard {
 	bool is_taken;
 };
 
+struct lock_set {
+	tn_member members[TN_MAX_SET];
+	u_int count;
+	bool is_held;
+};
+
 /* A client of the scenario. */
 struct actor {
 	struct list link;
@@ -52,6 +72,7 @@ struct actor {
 	char *name;
 	struct link *session; /* NULL before its first step, and after a logoff */
 	struct list background;
+	struct lock_set set;
 
 	pthread_mutex_t lock; /* for these three, which the link's thread uses too */
 	pthread_cond_t heard_more;
@@ -75,20 +96,34 @@ struct action {
 	struct actor *actor;
 	struct holding *holding;
 	char *paths[2];
+	tn_member *members;
 	struct exchange exchange;
 
 	char *result; /* NULL until it has finished */
 	bool succeeded;
 };
 
+enum lock_subject {
+	LOCKS_NOTHING,
+	LOCKS_RANGE,
+	LOCKS_FILE,
+	LOCKS_NAME,
+	LOCKS_UNIT
+};
+
 struct verb {
 	const char *name;
-	const char *arguments; /* a letter each: path, text, number, length, options of open */
+	/*
+	 * A letter each: path, symbolic name, text, number, length, count. Then capitals for the
+	 * options, which come in any order: Open's; or a lock's Kind, Rules and Waiting.
+	 */
+	const char *arguments;
 	const char *usage;
 	/* Adds steps to the exchange, or finishes the action. */
 	void (*start)(struct action *action);
 	/* After the server's success; NULL if the result is just "ok". */
 	void (*finish)(struct action *action);
+	enum lock_subject locks;
 };
 
 /* parse.c */
@@ -100,6 +135,22 @@ void step_free(struct step *step);
 /* verbs.c */
 
 extern const struct verb verbs[];
+
+/* locks.c */
+
+void start_lock(struct action *action);
+void start_unlock(struct action *action);
+void start_sem_open(struct action *action);
+void finish_sem_open(struct action *action);
+void start_sem_examine(struct action *action);
+void finish_sem_examine(struct action *action);
+void start_sem_close(struct action *action);
+void start_set_log(struct action *action);
+void start_set_lock(struct action *action);
+void finish_set_lock(struct action *action);
+void start_set_release(struct action *action);
+void finish_set_release(struct action *action);
+void start_set_clear(struct action *action);
 
 /* actor.c */
 
@@ -118,10 +169,10 @@ bool actor_has_untaken_break(struct actor *actor);
 /* The last break that was heard of for the path. */
 bool actor_last_break(struct actor *actor, const char *path, tn_notice *notice);
 
-struct holding *actor_add_holding(struct actor *actor, const char *path);
+struct holding *actor_add_holding(struct actor *actor, enum holding_kind kind, const char *path);
 
 /* The newest that is open; or NULL. */
-struct holding *actor_find_holding(struct actor *actor, const char *path);
+struct holding *actor_find_holding(struct actor *actor, enum holding_kind kind, const char *path);
 
 /* action.c */
 

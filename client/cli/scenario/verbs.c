@@ -33,7 +33,7 @@ static void start_open(struct action *action)
 	tn_open args = action->step->open;
 
 	args.mode = 0666 & ~action->actor->stage->invocation->umask;
-	action->holding = actor_add_holding(action->actor, path_as_written(action));
+	action->holding = actor_add_holding(action->actor, HOLDING_FILE, path_as_written(action));
 	action->holding->access = args.access;
 	action->exchange.key = action->holding->key;
 	STEP(&action->exchange, TN_OPEN, by_path(action->paths[0], true), open) = args;
@@ -272,34 +272,57 @@ static void start_wait(struct action *action)
 	action_free(sent);
 }
 
+#define RANGE " PATH OFFSET LENGTH"
+#define KIND " [exclusive|shared]"
+#define RULES " [posix|windows]"
+#define WAITING " [try|wait|timeout=DURATION]"
+
 const struct verb verbs[] = {
-	{ "open", "po",
+	{ "open", "pO",
 	  " PATH [access=rw] [share=rwd] [create=open-if] [oplock=none] [complete-if-oplocked] [delete-on-close]",
-	  start_open, finish_open },
-	{ "close", "p", " PATH", start_close, NULL },
-	{ "read", "pnl", " PATH OFFSET LENGTH", start_read, finish_read },
-	{ "write", "pnt", " PATH OFFSET \"TEXT\"", start_write, NULL },
-	{ "write-back", "pnt", " PATH OFFSET \"TEXT\"", start_write_back, NULL },
-	{ "append", "pt", " PATH \"TEXT\"", start_append, NULL },
-	{ "truncate", "pn", " PATH SIZE", start_truncate, NULL },
-	{ "flush", "p", " PATH", start_flush, NULL },
-	{ "size", "p", " PATH", start_size, finish_size },
-	{ "rename", "pp", " OLD NEW", start_rename, NULL },
-	{ "delete", "p", " PATH", start_delete, NULL },
-	{ "mark-delete", "p", " PATH", start_mark_delete, NULL },
-	{ "unmark-delete", "p", " PATH", start_unmark_delete, NULL },
-	{ "mkdir", "p", " PATH", start_mkdir, NULL },
-	{ "link", "pp", " OLD NEW", start_link, NULL },
-	{ "logoff", "", "", start_logoff, NULL },
-	{ "break", "p", " PATH", start_break, NULL },
-	{ "revoked", "p", " PATH", start_revoked, NULL },
-	{ "quiet", "", "", start_quiet, NULL },
-	{ "ack", "p", " PATH", start_ack, NULL },
-	{ "ack-no2", "p", " PATH", start_ack_no2, NULL },
-	{ "ack-close-pending", "p", " PATH", start_ack_close_pending, NULL },
-	{ "break-notify", "p", " PATH", start_break_notify, NULL },
-	{ "pending", "", "", start_pending, NULL },
-	{ "cancel", "", "", start_cancel, NULL },
-	{ "wait", "", "", start_wait, NULL },
+	  .start = start_open, .finish = finish_open },
+	{ "close", "p", " PATH", .start = start_close },
+	{ "read", "pnl", " PATH OFFSET LENGTH", .start = start_read, .finish = finish_read },
+	{ "write", "pnt", " PATH OFFSET \"TEXT\"", .start = start_write },
+	{ "write-back", "pnt", " PATH OFFSET \"TEXT\"", .start = start_write_back },
+	{ "append", "pt", " PATH \"TEXT\"", .start = start_append },
+	{ "truncate", "pn", " PATH SIZE", .start = start_truncate },
+	{ "flush", "p", " PATH", .start = start_flush },
+	{ "size", "p", " PATH", .start = start_size, .finish = finish_size },
+	{ "rename", "pp", " OLD NEW", .start = start_rename },
+	{ "delete", "p", " PATH", .start = start_delete },
+	{ "mark-delete", "p", " PATH", .start = start_mark_delete },
+	{ "unmark-delete", "p", " PATH", .start = start_unmark_delete },
+	{ "mkdir", "p", " PATH", .start = start_mkdir },
+	{ "link", "pp", " OLD NEW", .start = start_link },
+	{ "logoff", "", "", .start = start_logoff },
+	{ "break", "p", " PATH", .start = start_break },
+	{ "revoked", "p", " PATH", .start = start_revoked },
+	{ "quiet", "", "", .start = start_quiet },
+	{ "ack", "p", " PATH", .start = start_ack },
+	{ "ack-no2", "p", " PATH", .start = start_ack_no2 },
+	{ "ack-close-pending", "p", " PATH", .start = start_ack_close_pending },
+	{ "break-notify", "p", " PATH", .start = start_break_notify },
+	{ "lock", "pnnKRW", RANGE KIND RULES WAITING, start_lock, .locks = LOCKS_RANGE },
+	{ "unlock", "pnnR", RANGE RULES, start_unlock, .locks = LOCKS_RANGE },
+	{ "lock-file", "pKW", " PATH" KIND WAITING, start_lock, .locks = LOCKS_FILE },
+	{ "unlock-file", "p", " PATH", start_unlock, .locks = LOCKS_FILE },
+	{ "lock-name", "sKW", " NAME" KIND WAITING, start_lock, .locks = LOCKS_NAME },
+	{ "unlock-name", "s", " NAME", start_unlock, .locks = LOCKS_NAME },
+	{ "set-log", "pnnKR", RANGE KIND RULES, start_set_log, .locks = LOCKS_RANGE },
+	{ "set-log-file", "pK", " PATH" KIND, start_set_log, .locks = LOCKS_FILE },
+	{ "set-log-name", "sK", " NAME" KIND, start_set_log, .locks = LOCKS_NAME },
+	{ "set-log-sem", "s", " NAME", start_set_log, .locks = LOCKS_UNIT },
+	{ "set-lock", "W", WAITING, start_set_lock, .finish = finish_set_lock },
+	{ "set-release", "", "", start_set_release, .finish = finish_set_release },
+	{ "set-clear", "", "", .start = start_set_clear },
+	{ "sem-open", "sc", " NAME COUNT", start_sem_open, .finish = finish_sem_open },
+	{ "sem-examine", "s", " NAME", start_sem_examine, .finish = finish_sem_examine },
+	{ "sem-wait", "sW", " NAME [wait|try|timeout=DURATION]", start_lock, .locks = LOCKS_UNIT },
+	{ "sem-signal", "s", " NAME", start_unlock, .locks = LOCKS_UNIT },
+	{ "sem-close", "s", " NAME", .start = start_sem_close },
+	{ "pending", "", "", .start = start_pending },
+	{ "cancel", "", "", .start = start_cancel },
+	{ "wait", "", "", .start = start_wait },
 	{ 0 },
 };

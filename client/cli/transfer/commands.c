@@ -11,6 +11,10 @@
 #include "util/json.h"
 #include "util/path.h"
 
+enum {
+	MOST_TRIES = 20
+};
+
 /* An operand. A local one has no link. */
 struct end {
 	struct remote remote;
@@ -166,6 +170,9 @@ static void copy_source(struct copying *copying)
 	transfer->from = from->side;
 	if (st != ST_OK)
 		fail(copying, from, from->path, status_text(st));
+	transfer->has_read_stream |= st == ST_OK && !from->side.link &&
+				     (strcmp(from->path, "-") == 0 || S_ISFIFO(source.mode) ||
+				      S_ISCHR(source.mode) || S_ISSOCK(source.mode));
 	if (destination && check_pair(copying, &source, destination))
 		transfer_copy(transfer, from->path, destination, &source, follow);
 	free(destination);
@@ -265,28 +272,61 @@ struct way {
 	bool from_remote, to_remote, moves;
 };
 
+static enum exit_code copy_sources(struct invocation *invocation, struct copying *copying,
+				   struct way way, int source_count)
+{
+	enum exit_code code = EXIT_DONE;
+
+	copying->transfer.to = copying->to.side;
+	for (int i = 0; i < source_count && code == EXIT_DONE && !copying->transfer.is_cut_off;
+	     i++) {
+		code = find_end(invocation, invocation->operands[i], way.from_remote,
+				&copying->from);
+		if (code == EXIT_DONE)
+			(way.moves ? move_source : copy_source)(copying);
+	}
+	transfer_settle(&copying->transfer);
+	return code;
+}
+
+/* From the start, since a server that has restarted may also have lost the files that were done. */
+static bool starts_again(struct invocation *invocation, struct copying *copying, bool to_remote)
+{
+	struct transfer *transfer = &copying->transfer;
+
+	if (!transfer->failures || copying->moves || transfer->has_read_stream ||
+	    transfer->to.fd >= 0 || !cli_reconnect(invocation))
+		return false;
+	if (to_remote) {
+		cli_connect(invocation, &copying->to.remote);
+		transfer->to.link = copying->to.side.link = copying->to.remote.link;
+	}
+	transfer_start_again(transfer);
+	return true;
+}
+
 static enum exit_code copy_all(struct invocation *invocation, struct way way, int source_count,
 			       const char *destination)
 {
 	struct copying copying = { .moves = way.moves };
 	struct transfer *transfer = &copying.transfer;
 	enum exit_code code = find_end(invocation, destination, way.to_remote, &copying.to);
+	int tries = 0;
 
 	transfer->recursive = way.moves || (invocation->options & OPT_RECURSIVE);
 	transfer->sync = way.moves || (invocation->options & OPT_SYNC);
 	transfer->umask = invocation->umask;
 	transfer_start(transfer);
-	if (code != EXIT_DONE || !examine_destination(&copying, source_count))
+	if (code != EXIT_DONE || !examine_destination(&copying, source_count)) {
+		transfer_end(transfer);
 		return code == EXIT_DONE ? EXIT_FAILED : code;
-	transfer->to = copying.to.side;
-	copying.moved_to = must(json_object());
-	for (int i = 0; i < source_count && code == EXIT_DONE && !transfer->is_cut_off; i++) {
-		code = find_end(invocation, invocation->operands[i], way.from_remote,
-				&copying.from);
-		if (code == EXIT_DONE)
-			(way.moves ? move_source : copy_source)(&copying);
 	}
-	transfer_settle(transfer);
+	copying.moved_to = must(json_object());
+	do
+		code = copy_sources(invocation, &copying, way, source_count);
+	while (code == EXIT_DONE && ++tries < MOST_TRIES &&
+	       starts_again(invocation, &copying, way.to_remote));
+	transfer_end(transfer);
 	json_decref(copying.moved_to);
 	free(copying.resolved);
 	if (transfer->to.fd >= 0)

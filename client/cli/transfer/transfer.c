@@ -18,6 +18,28 @@ void transfer_start(struct transfer *transfer)
 	pipeline_init(&transfer->pipeline);
 	list_init(&transfer->grown);
 	progress_start(&transfer->progress);
+	transfer->leftovers = must(json_object());
+}
+
+void transfer_start_again(struct transfer *transfer)
+{
+	const char *path;
+	json_t *value;
+
+	json_object_foreach(transfer->leftovers, path, value) {
+		struct exchange exchange = { 0 };
+
+		STEP(&exchange, TN_REMOVE, by_path(path, false), kind) = TN_FILE;
+		cli_run(&exchange, transfer->to.link);
+	}
+	transfer->is_cut_off = false;
+	transfer->failures = 0;
+	transfer->progress.files = transfer->progress.bytes = 0;
+}
+
+void transfer_end(struct transfer *transfer)
+{
+	json_decref(transfer->leftovers);
 }
 
 void transfer_report(struct transfer *transfer, const struct side *side, const char *path,
@@ -41,7 +63,8 @@ bool item_check(struct item *item, const struct side *side, enum status st)
 				status_text(st));
 	item->failed = true;
 	/* Every later file would fail in the same way. */
-	transfer->is_cut_off |= st == ST_DISCONNECTED || st == ST_PROTOCOL || st == ST_READ_ONLY;
+	transfer->is_cut_off |= st == ST_DISCONNECTED || st == ST_UNCERTAIN || st == ST_PROTOCOL ||
+				st == ST_READ_ONLY;
 	return false;
 }
 
@@ -90,6 +113,10 @@ void item_put(struct item *item)
 			return;
 		item->transfer->progress.files += !item->failed && !S_ISDIR(item->attr.mode);
 		item->transfer->checksum += source_checksum(&item->attr);
+		if (item->failed && item->temporary && item->transfer->is_cut_off &&
+		    item->transfer->to.link)
+			json_object_set_new_nocheck(item->transfer->leftovers, item->temporary,
+						    json_true());
 		free(item->from);
 		free(item->to);
 		free(item->temporary);

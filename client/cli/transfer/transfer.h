@@ -5,6 +5,8 @@
 #ifndef CLIENT_CLI_TRANSFER_TRANSFER_H
 #define CLIENT_CLI_TRANSFER_TRANSFER_H
 
+#include <jansson.h>
+
 #include "client/cli/cli.h"
 #include "client/cli/directory.h"
 #include "client/cli/pipeline.h"
@@ -29,6 +31,8 @@ struct transfer {
 	struct list grown; /* files that were no longer small when they were read */
 	tn_id top_made;	   /* the directory that is being copied into */
 	bool has_top, is_cut_off;
+	bool has_read_stream; /* which cannot be read again */
+	json_t *leftovers;    /* as keys, temporary files that a killed server may have left */
 	unsigned failures;
 	uint64_t checksum; /* the sum of source_checksum() over all that was copied */
 	struct progress progress;
@@ -94,6 +98,10 @@ void transfer_copy(struct transfer *transfer, const char *from, const char *to, 
 		   bool follow);
 void transfer_report(struct transfer *transfer, const struct side *side, const char *path,
 		     const char *text);
+
+/* Once settled, and with the sides connected anew: forgets the try that was cut off. */
+void transfer_start_again(struct transfer *transfer);
+void transfer_end(struct transfer *transfer);
 
 /* Waits for all that is on its way. The sides may then be changed. */
 void transfer_settle(struct transfer *transfer);

@@ -179,9 +179,7 @@ static void a_holder_never_waits_behind_those_who_wait_for_it(void)
 
 static void only_a_waiting_reader_gets_a_right_under_mandatory_locks(void)
 {
-	struct range_lock lock = { .owner = 1, .range = { 0, 1 } };
-
-	locks_add(&world.file.locks, &lock);
+	world.file.locks.promised = 1;
 	CHECK_OK(acquire(a, OP_STAT, RH));
 	CHECK_OK(acquire(b, OP_ACQUIRE, RH));
 	CHECK(a->grant.held == 0 && b->grant.held == R);

@@ -11,7 +11,6 @@ int main(int argc, char **argv)
 		{ "interleavings", NULL, NULL, world_reset, world_clear, interleaving_tests },
 		{ "locks", NULL, NULL, world_reset, world_clear, lock_tests },
 		{ "lasting", NULL, NULL, world_reset, world_clear, lasting_tests },
-		{ "advisory", NULL, NULL, world_reset, world_clear, advisory_tests },
 		CU_SUITE_INFO_NULL,
 	};
 

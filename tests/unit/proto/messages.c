@@ -114,6 +114,7 @@ static struct rpc_body with_data(struct rpc_body body, const void *data, size_t 
 
 static tn_args arguments_of(tn_op op, tn_name name)
 {
+	static tn_member members[] = { { 1, { .kind = TN_SHARED } }, { 2, { .party = 3 } } };
 	tn_args args;
 
 	/* Any bytes will do for numbers; the rest is set below. */
@@ -131,6 +132,11 @@ static tn_args arguments_of(tn_op op, tn_name name)
 		args.tn_args_u.rename.to = name;
 	else if (op >= TN_GET_XATTR && op <= TN_REMOVE_XATTR)
 		args.tn_args_u.xattr.name = "user.note";
+	else if (op == TN_LOCK_SET)
+		args.tn_args_u.lock_set =
+			(tn_lock_set){ { ARRAY_SIZE(members), members }, 5, true };
+	else if (op == TN_OPEN_NAME)
+		args.tn_args_u.open_name.name = "printer";
 	return args;
 }
 
@@ -139,14 +145,14 @@ static void requests(void)
 	tn_id base = { 1, 2, UINT64_MAX };
 	tn_name name = { &base, "some/path", true };
 
-	for (tn_op op = TN_OPEN; op <= TN_WATCH; op++) {
+	for (tn_op op = TN_OPEN; op <= TN_RECLAIMED; op++) {
 		tn_step steps[] = {
 			{ { TN_BY_NAME, { .name = name } }, arguments_of(op, name) },
 			{ { TN_BY_HANDLE, { .handle = 7 } }, arguments_of(op, name) },
 			{ { .kind = TN_JUST_OPENED }, { .op = TN_CLOSE } },
 			{ { .kind = TN_NOTHING }, { .op = TN_SPACE } },
 		};
-		tn_request request = { 3, 9, { ARRAY_SIZE(steps), steps } };
+		tn_request request = { 3, 5, 7, 9, { ARRAY_SIZE(steps), steps } };
 
 		in_case("operation %d", op);
 		check_message(true, with_data(RPC_BODY(tn_request, &request), "abcdefgh", op % 8));
@@ -158,7 +164,7 @@ static void replies(void)
 	tn_entry entries[] = { { .name = "one" }, { .name = "three", .attr.size = UINT64_MAX } };
 	tn_extent extents[] = { { 0, 4096 }, { UINT64_C(1) << 40, 1 } };
 
-	for (tn_op op = TN_OPEN; op <= TN_WATCH; op++) {
+	for (tn_op op = TN_OPEN; op <= TN_RECLAIMED; op++) {
 		tn_result result;
 		tn_reply reply = { ST_OK, { 1, &result } };
 
@@ -181,8 +187,9 @@ static void replies(void)
 
 static void session_messages_and_callbacks(void)
 {
-	tn_login login = { 1, "ann", "secret", "files" };
-	tn_session session = { ST_OK, 1, 2, 10000, 3, true, 4 };
+	tn_return returns = { "ticket", 2, 4, 3, 9 };
+	tn_login login = { 1, "ann", "secret", "files", &returns };
+	tn_session session = { ST_OK, 1, 2, 10000, 3, true, 4, "ticket", TN_IN_GRACE };
 	tn_renewal renewal = { ST_OVERDUE, 4 };
 	tn_share share[] = { { "files", true }, { "archive", false } };
 	tn_shares shares = { ARRAY_SIZE(share), share };
@@ -302,7 +309,7 @@ static void only_what_others_wait_for_is_urgent(void)
 {
 	tn_step step = { 0 };
 
-	for (tn_op op = TN_OPEN; op <= TN_WATCH; op++) {
+	for (tn_op op = TN_OPEN; op <= TN_RECLAIMED; op++) {
 		step.args.op = op;
 		CHECK(step_is_urgent(&step) ==
 		      (op == TN_ACK || op == TN_REPORT_SIZE || op == TN_CLOSE || op == TN_RELEASE ||
@@ -312,8 +319,10 @@ static void only_what_others_wait_for_is_urgent(void)
 	CHECK(step_is_urgent(&step));
 	step.args = (tn_args){ TN_OPEN, { .open.flags = TN_UNDER_GRANT } };
 	CHECK(step_is_urgent(&step));
-	step.args = (tn_args){ TN_LOCK, { .lock.kind = TN_SHARED } };
+	step.args = (tn_args){ TN_LOCK, { .locking.lock.kind = TN_SHARED } };
 	CHECK(!step_is_urgent(&step));
+	step.args = (tn_args){ TN_LOCK_SET, { .lock_set.were_kept = true } };
+	CHECK(step_is_urgent(&step));
 }
 
 CU_TestInfo message_tests[] = {

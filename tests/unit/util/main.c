@@ -4,6 +4,7 @@ int main(int argc, char **argv)
 {
 	CU_SuiteInfo suites[] = {
 		{ "containers", .pTests = container_tests },
+		{ "locks", .pTests = lock_table_tests },
 		{ "values", .pTests = value_tests },
 		{ "files", NULL, NULL, scratch_enter, scratch_leave, file_tests },
 		{ "pages", NULL, NULL, scratch_enter, scratch_leave, page_tests },
