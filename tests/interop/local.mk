@@ -13,4 +13,8 @@ check-smbtorture: all
 check-mount-long: all
 	TENURE_BUILD='$(abs_builddir)' $(srcdir)/tests/interop/mount_workloads.py $(WORKLOADS)
 
-.PHONY: check-smbtorture check-mount-long
+check-faults: all tests/bin/driver
+	cd $(srcdir) && TENURE_BUILD='$(abs_builddir)' TENURE_FAULT_ROUNDS=10 \
+		/usr/bin/python3 -m pytest -p no:cacheprovider tests/e2e/power_cut.py tests/e2e/test_endurance.py
+
+.PHONY: check-faults check-smbtorture check-mount-long
