@@ -10,4 +10,10 @@ bench: all tests/bin/bench-load
 bench-mount: all
 	$(srcdir)/tests/bench/compare_mounts.py $(abs_builddir) $(BENCH)
 
-.PHONY: bench bench-mount
+bench-locks: all tests/bin/bench-load
+	$(srcdir)/tests/bench/locks.py $(abs_builddir)
+
+bench-restart: all tests/bin/bench-load
+	$(srcdir)/tests/bench/restart.py $(abs_builddir)
+
+.PHONY: bench bench-mount bench-locks bench-restart

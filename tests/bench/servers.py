@@ -138,9 +138,12 @@ class NativeClient:
         output_of(self.server.build / "tenure", *words,
                   *(f"--{key}={value}" for key, value in self.settings.items()))
 
+    def load_command(self, name):
+        return [self.server.build / "tests/bin/bench-load", name, self.url,
+                *(word for pair in self.settings.items() for word in pair)]
+
     def load(self, name):
-        return int(output_of(self.server.build / "tests/bin/bench-load", name, self.url,
-                             *(word for pair in self.settings.items() for word in pair)))
+        return int(output_of(*self.load_command(name)))
 
     def put(self, local, protection):
         self.run("put", "-r", local, self.url)
@@ -151,8 +154,8 @@ class NativeClient:
     def breaks(self):
         return self.load("breaks")
 
-    def mounted(self, port, *options):
-        directory = self.server.home / "mount"
+    def mounted(self, port, *options, name="mount"):
+        directory = self.server.home / name
         directory.mkdir(exist_ok=True)
         process = subprocess.Popen(
             [self.server.build / "tenure", "mount", "--foreground",
@@ -169,15 +172,27 @@ class Tenure(Server):
         super().__init__(home)
         self.build = build
         (home / "password").write_text(PASSWORD)
+        self.port = self.smb_port = 0
+        self.start()
+
+    def start(self):
+        """After kill(), it has the same ports."""
+        state = self.home / "state"
         self.process = subprocess.Popen(
-            [build / "tenured", "--state", home / "state", "--port", "0", "--smb-port", "0",
-             "--user", "nobody", "--password-file", home / "password", "--set", "run-as=root",
-             self.root], stdout=subprocess.PIPE, text=True)
+            [self.build / "tenured", "--state", state, f"--port={self.port}",
+             f"--smb-port={self.smb_port}", "--user", "nobody", "--password-file",
+             self.home / "password", "--set", "run-as=root", self.root],
+            stdout=subprocess.PIPE, text=True)
         if "ready\n" not in self.process.stdout:
             raise SystemExit("tenured did not start")
-        self.status = json.loads(output_of(build / "tenurectl", "--state", home / "state", "--json",
+        self.ready_time = time.perf_counter()
+        self.status = json.loads(output_of(self.build / "tenurectl", "--state", state, "--json",
                                            "status"))
         self.port, self.smb_port = self.status["port"], self.status["smb_port"]
+
+    def kill(self):
+        self.process.kill()
+        self.process.communicate()
 
 
 class Sftp(Server):
