@@ -162,7 +162,7 @@ static enum status run_under_locks(struct call *call, struct tenure *session)
 
 		call->exchange.term = entry && entry_has_own_locks(entry) ? session->lock_term : 0;
 		call_start(call, session);
-		if (call_wait(call) != ST_LAPSED || !call->exchange.term)
+		if (call_wait(call) != ST_LAPSED || !entry || !call->exchange.term)
 			return call->exchange.status;
 		exchange_rewind(&call->exchange, 0);
 		st = session_await_later_term(session, call->exchange.term);

@@ -236,7 +236,7 @@ static void save(const struct tenure *session, struct copy copy, const char *pat
 
 	if (directory && path_make_private(directory, outcome))
 		made = create_local_copy(&copy, directory, path_leaf(path));
-	if (made && (copy.pieces ? put_pieces : put_all)(&copy) && fsync(copy.fd) == 0 &&
+	if (made && (copy.entry ? put_all : put_pieces)(&copy) && fsync(copy.fd) == 0 &&
 	    path_sync_parent(made))
 		problem_format(outcome,
 			       "%s: %s; what could not be written is in %s, at the same offsets",

@@ -68,12 +68,14 @@ static void send_queued(struct link *link, enum slot_class class)
 
 	for (unsigned i = first_slot[class]; i < first_slot[class + 1] && !list_empty(queue); i++) {
 		struct slot *slot = &link->slots[i];
+		struct exchange *exchange;
 
 		if (slot->serial || !may_send(link, class == SLOTS_RECOVERY))
 			continue;
-		*slot = (struct slot){ container_of(list_pop(queue), struct exchange, task.link),
-				       ++link->last_serial, link_next_xid(link, i), false, false };
-		slot->exchange->xid = slot->xid;
+		exchange = container_of(queue->next, struct exchange, task.link);
+		list_remove(&exchange->task.link);
+		exchange->xid = link_next_xid(link, i);
+		*slot = (struct slot){ exchange, ++link->last_serial, exchange->xid, false, false };
 		atomic_fetch_add(&link->requests, 1);
 		send_request(link, slot);
 	}

@@ -191,11 +191,10 @@ void files_client_close_all(struct files_client *client)
 	files_client_release_all(client);
 }
 
-void files_client_end(struct files_client *client)
+static void finish_ending(struct files_client *client)
 {
 	struct files *files = client->files;
 
-	enrollment_end(client);
 	files_client_close_all(client);
 	pthread_mutex_lock(&files->clients_lock);
 	list_remove(&client->in_files);
@@ -205,6 +204,26 @@ void files_client_end(struct files_client *client)
 	pthread_mutex_lock(&client->lock);
 	set_lapsed(client, false);
 	client_put_and_unlock(client);
+}
+
+void files_client_end(struct files_client *client)
+{
+	enrollment_end(client, finish_ending);
+}
+
+bool client_has_handles(struct files_client *client)
+{
+	bool has;
+
+	pthread_mutex_lock(&client->lock);
+	has = client->handle_count > 0;
+	pthread_mutex_unlock(&client->lock);
+	return has;
+}
+
+bool files_client_has_locks(struct files_client *client)
+{
+	return atomic_load(&client->locks) > 0;
 }
 
 bool client_may_cache(struct files_client *client, uint32_t *term)

@@ -48,6 +48,46 @@ static void finish(struct grace *grace, struct amendment *amendment)
 	free(amendment);
 }
 
+/* Returns false if it must wait: the roster then has others than today's clients. */
+static bool list_all_anew(struct files *files)
+{
+	struct grace *grace = &files->grace;
+	bool is_done;
+
+	pthread_mutex_lock(&files->clients_lock);
+	pthread_mutex_lock(&grace->lock);
+	is_done = !atomic_load(&grace->is_closed) && roster_clear(grace->roster);
+	list_each(at, &files->clients) {
+		const struct files_client *client = container_of(at, struct files_client, in_files);
+
+		if (is_done && client->enrollment.listing != UNLISTED)
+			is_done = roster_add(grace->roster, &client->enrollment.key,
+					     client->info.lease_ms);
+	}
+	pthread_mutex_unlock(&grace->lock);
+	pthread_mutex_unlock(&files->clients_lock);
+	return is_done;
+}
+
+/* Clients are served even if this fails, or nobody could make room on a full disk. */
+static void write_roster(struct files *files, const struct list *amendments)
+{
+	struct grace *grace = &files->grace;
+	bool was_in_doubt = pulse_doubts_roster(grace->pulse);
+	bool is_true = roster_begin(grace->roster) && (!was_in_doubt || list_all_anew(files));
+
+	list_each(at, amendments) {
+		const struct amendment *amendment = amendment_at(at);
+
+		is_true &= amendment->adds ? roster_add(grace->roster, &amendment->key,
+							amendment->client->info.lease_ms)
+					   : roster_remove(grace->roster, &amendment->key);
+	}
+	is_true &= roster_commit(grace->roster);
+	if (is_true == was_in_doubt)
+		pulse_set_doubt(grace->pulse, !is_true);
+}
+
 /* All that have gathered share one sync. */
 static void write_amendments(struct task *task)
 {
@@ -60,20 +100,12 @@ static void write_amendments(struct task *task)
 	grace->is_writing = false;
 	pthread_mutex_unlock(&grace->lock);
 
-	roster_begin(grace->roster);
-	list_each(at, &all) {
-		if (amendment_at(at)->adds)
-			roster_add(grace->roster, &amendment_at(at)->key,
-				   files->config->session_lease_ms);
-		else
-			roster_remove(grace->roster, &amendment_at(at)->key);
-	}
-	roster_commit(grace->roster);
+	write_roster(files, &all);
 	list_each_safe(at, &all)
 		finish(grace, amendment_at(at));
 
 	pthread_mutex_lock(&grace->lock);
-	if (!atomic_load(&grace->is_closed))
+	if (!grace->is_frozen)
 		pulse_beat(grace->pulse);
 	grace_wake_calls(grace);
 	pthread_mutex_unlock(&grace->lock);
@@ -163,7 +195,9 @@ bool files_client_enroll(struct files_client *client, const struct client_key *k
 	enrollment->first_number = pulse_first_number(grace->pulse);
 	atomic_store(&enrollment->is_restoring, returns);
 	is_awaited = returns && grace_greet(client);
-	note_listing(enrollment, is_awaited ? LISTED : UNLISTED);
+	note_listing(enrollment, UNLISTED);
+	if (is_awaited) /* again, since its lease may be longer now */
+		enrollment_list(client);
 	pthread_mutex_unlock(&grace->lock);
 	return is_awaited;
 }
@@ -171,12 +205,8 @@ bool files_client_enroll(struct files_client *client, const struct client_key *k
 static bool has_anything_to_restore(struct files_client *client)
 {
 	uint64_t changed_ms = atomic_load(&client->enrollment.changed_ms);
-	bool has_handles;
 
-	pthread_mutex_lock(&client->lock);
-	has_handles = client->handle_count > 0;
-	pthread_mutex_unlock(&client->lock);
-	return has_handles || atomic_load(&client->grants_without_opens) ||
+	return client_has_handles(client) || atomic_load(&client->grants_without_opens) ||
 	       atomic_load(&client->enrollment.is_restoring) ||
 	       (changed_ms && clock_ms() - changed_ms < UNSYNCED_MS);
 }
@@ -192,20 +222,26 @@ void files_client_rest(struct files_client *client)
 	pthread_mutex_unlock(&grace->lock);
 }
 
-void enrollment_end(struct files_client *client)
+void enrollment_end(struct files_client *client, void (*then)(struct files_client *client))
 {
 	struct grace *grace = &client->files->grace;
-	bool may_come_back;
+	bool is_begun = false;
 
-	if (!client->enrollment.is_enrolled)
-		return;
-	may_come_back = has_anything_to_restore(client);
-	pthread_mutex_lock(&grace->lock);
-	if (grace->is_frozen && may_come_back)
-		grace_stop_awaiting(client);
-	else
-		strike(client, NULL);
-	pthread_mutex_unlock(&grace->lock);
+	if (client->enrollment.is_enrolled) {
+		bool may_come_back = has_anything_to_restore(client);
+		bool has_handles = client_has_handles(client);
+
+		pthread_mutex_lock(&grace->lock);
+		if (grace->is_frozen && may_come_back)
+			grace_stop_awaiting(client);
+		else if (has_handles && client->enrollment.listing != UNLISTED)
+			is_begun = strike(client, then);
+		else
+			strike(client, NULL);
+		pthread_mutex_unlock(&grace->lock);
+	}
+	if (!is_begun)
+		then(client);
 }
 
 /* Only now may a restart believe it again: it has heard of all that it lost. */

@@ -68,6 +68,23 @@ enum status begin_new_entry(struct files_call *call, const struct vfs_place *pla
 	return st == ST_OK ? check_parent_stays(call, place) : st;
 }
 
+/* Of two calls that race for a name, only the one that will make it may be marked. */
+static enum status enter_gate(struct files_call *call, const struct vfs_place *place)
+{
+	enum status st;
+
+	pthread_mutex_lock(&gate_of(call->files, &place->parent_id, place->name)->lock);
+	st = call->mark ? vfs_recheck(place) : ST_OK;
+	if (st == ST_OK)
+		call_mark_change(call, &place->attr, 0);
+	return st;
+}
+
+static void leave_gate(struct files_call *call, const struct vfs_place *place)
+{
+	pthread_mutex_unlock(&gate_of(call->files, &place->parent_id, place->name)->lock);
+}
+
 static enum status make_of_type(struct vfs_place *place, uint32_t mode, const char *link_text)
 {
 	if (link_text)
@@ -88,8 +105,10 @@ static enum status make(struct files_call *call, const struct file_name *name, u
 		return call_leave(call, st);
 	st = begin_new_entry(call, &place, NULL);
 	if (st == ST_OK) {
-		call_mark_change(call, &place.attr, 0);
-		st = make_of_type(&place, mode, link_text);
+		st = enter_gate(call, &place);
+		if (st == ST_OK)
+			st = make_of_type(&place, mode, link_text);
+		leave_gate(call, &place);
 	}
 	if (st == ST_OK)
 		note_entry(call, &place, CHANGE_ADDED);
@@ -137,8 +156,10 @@ enum status files_link(struct files_call *call, const struct files_target *exist
 		return subject_end(call, &subject, st, NULL);
 	st = begin_new_entry(call, &place, &subject.intent);
 	if (st == ST_OK) {
-		call_mark_change(call, &place.attr, 0);
-		st = vfs_link(&subject.file, &place);
+		st = enter_gate(call, &place);
+		if (st == ST_OK)
+			st = vfs_link(&subject.file, &place);
+		leave_gate(call, &place);
 	}
 	if (st == ST_OK)
 		note_entry(call, &place, CHANGE_ADDED);

@@ -56,6 +56,7 @@ struct client_info {
 	bool windows_rules; /* DOS attributes are shown and obeyed, and open files prevent renames
 			     */
 	char address[64];
+	uint64_t lease_ms; /* if it is enrolled: how long a restart waits for it */
 	struct loop *loop;
 	void *context;	  /* outlives the client */
 	uint64_t door_id; /* the door's own name for it */
@@ -72,7 +73,7 @@ void files_client_close_all(struct files_client *client);
 /* Ends, without a notice, its lasting grants that have no open. */
 void files_client_release_all(struct files_client *client);
 
-/* Closes its handles and frees it. It must have no call left. */
+/* Closes its handles and frees it, once it is off the roster. It must have no call left. */
 void files_client_end(struct files_client *client);
 
 /*
@@ -86,6 +87,7 @@ uint32_t files_client_renew(struct files_client *client);
 
 /* Whether it has a grant that only its lease's end can take. */
 bool files_client_trusts_cache(struct files_client *client);
+bool files_client_has_locks(struct files_client *client);
 
 /* What one caller may do in one share. */
 struct share_access {

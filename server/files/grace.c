@@ -9,11 +9,13 @@
 
 enum {
 	MOST_LEASES = 10, /* for which one that is back, and still reclaiming, is waited for */
-	MOST_FILES = 1024 * 1024
+	MOST_FILES = 1024 * 1024,
+	TICK_MS = 25
 };
 
 struct awaited {
 	struct client_key key;
+	uint64_t lease_ms;
 	struct files_client *client; /* once it is back */
 	struct hash_link by_key;
 	struct list link;
@@ -105,30 +107,33 @@ void grace_stop_awaiting(struct files_client *client)
 	end_if_all_are_done(client->files);
 }
 
-/* One that is back and takes too long is refused its renewals, and so lapses. */
+/*
+ * One that is back and takes too long is refused its renewals, and so lapses. Time for which the
+ * server was starting, or stood still, does not count.
+ */
 static void on_timer(evutil_socket_t fd, short what, void *argument)
 {
 	struct files *files = argument;
 	struct grace *grace = &files->grace;
-	uint64_t waited_ms = clock_ms() - grace->began_ms;
+	uint64_t now_ms = clock_ms();
 
-	if (waited_ms < grace->lease_ms) { /* libevent's clock is coarse */
-		timer_set_ms(grace->timer, grace->lease_ms - waited_ms);
-		return;
-	}
+	if (grace->ticked_ms)
+		grace->waited_ms += MIN(now_ms - grace->ticked_ms, UINT64_C(4) * TICK_MS);
+	grace->ticked_ms = now_ms;
 	pthread_mutex_lock(&grace->lock);
 	list_each_safe(at, &grace->awaited) {
 		struct awaited *awaited = awaited_at(at);
 
 		if (awaited->client)
 			atomic_store(&awaited->client->enrollment.is_late,
-				     waited_ms >= MOST_LEASES * grace->lease_ms);
-		else if (!grace->is_frozen && enrollment_strike_key(files, &awaited->key))
+				     grace->waited_ms >= MOST_LEASES * awaited->lease_ms);
+		else if (grace->waited_ms >= awaited->lease_ms && !grace->is_frozen &&
+			 enrollment_strike_key(files, &awaited->key))
 			awaited_free(grace, awaited);
 	}
 	end_if_all_are_done(files);
 	if (!list_empty(&grace->awaited))
-		timer_set_ms(grace->timer, grace->lease_ms);
+		timer_set_ms(grace->timer, TICK_MS);
 	pthread_mutex_unlock(&grace->lock);
 }
 
@@ -140,9 +145,9 @@ static bool await(void *context, const struct client_key *key, uint64_t lease_ms
 	if (!awaited)
 		return false;
 	awaited->key = *key;
+	awaited->lease_ms = lease_ms;
 	hash_insert(&grace->awaited_by_key, &awaited->by_key, client_key_code(key));
 	list_append(&grace->awaited, &awaited->link);
-	grace->lease_ms = MAX(grace->lease_ms, lease_ms);
 	return true;
 }
 
@@ -170,10 +175,12 @@ bool grace_open(struct files *files, struct problem *problem)
 		pulse_forget_last_run(grace->pulse);
 		return true;
 	}
-	log_info("waiting up to %ju ms for %zu clients of the last run", (uintmax_t)grace->lease_ms,
-		 grace->awaited_by_key.count);
+	grace->greets = !pulse_doubts_roster(grace->pulse);
+	if (!grace->greets)
+		log_warning("the last run could not write its roster, so nothing can be reclaimed");
+	log_info("waiting for %zu clients of the last run", grace->awaited_by_key.count);
 	grace->began_ms = clock_ms();
-	timer_set_ms(grace->timer, grace->lease_ms);
+	timer_set_ms(grace->timer, 0);
 	return true;
 }
 
@@ -213,7 +220,7 @@ bool grace_greet(struct files_client *client)
 {
 	struct awaited *awaited = find_awaited(&client->files->grace, &client->enrollment.key);
 
-	if (!awaited || awaited->client)
+	if (!awaited || awaited->client || !client->files->grace.greets)
 		return false;
 	awaited->client = client;
 	client->enrollment.awaited = awaited;

@@ -21,7 +21,8 @@ struct grace {
 	bool is_writing;
 	struct list parked; /* calls at the gate */
 	bool is_on, is_ending, is_frozen;
-	uint64_t began_ms, lease_ms;
+	bool greets; /* not if the roster is in doubt */
+	uint64_t began_ms, ticked_ms, waited_ms;
 	struct list awaited;
 	struct hash awaited_by_key;
 
@@ -74,8 +75,8 @@ void enrollment_lapse(struct files_client *client, void (*then)(struct files_cli
 void enrollment_list(struct files_client *client);
 bool enrollment_strike_key(struct files *files, const struct client_key *key);
 
-/* As the client ends, while it still has its handles. */
-void enrollment_end(struct files_client *client);
+/* As the client ends, while it still has its handles. `then` is as above. */
+void enrollment_end(struct files_client *client, void (*then)(struct files_client *client));
 
 /* A range that a client has sent again. */
 struct resent {

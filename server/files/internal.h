@@ -409,13 +409,17 @@ void handle_withdraw(struct handle *handle);
 
 /* Whether it may be given grants, and in which term. */
 bool client_may_cache(struct files_client *client, uint32_t *term);
+bool client_has_handles(struct files_client *client);
 bool client_has_lapsed(struct files_client *client);
 void client_end_lock_claims(struct files_client *client);
 void client_mark_overdue(struct files_client *client, uint64_t until_ms);
 
 /* reclaim.c */
 
-bool call_is_in_grace(const struct files_call *call);
+static inline bool call_is_in_grace(const struct files_call *call)
+{
+	return files_client_is_in_grace(call->client);
+}
 
 /* ST_INVALID if the client may not have this number for a handle of that file. */
 enum status reclaim_check_number(struct files_call *call, uint64_t number,

@@ -15,22 +15,27 @@
 
 #define FILE_NAME "pulse"
 
+/* A change that the kill cut short had set its file's change time within this. */
+#define CHANGE_TAKES_NS 1000000000
+
 enum {
 	FORMAT = 1,
 	BUCKETS = 1000
 };
 
-/* It is never synced. After the machine has been down, the time of its boot must do. */
+/* Only a doubt is synced. After the machine has been down, the time of its boot must do. */
 struct contents {
 	uint32_t format;
 	struct boot_id boot;
 	uint64_t first_number;
 	_Atomic int64_t alive_ns;
 	_Atomic uint32_t changing[BUCKETS]; /* by the hash of the file's id */
+	_Atomic uint32_t doubts_roster;
 };
 
 struct pulse {
 	struct contents *contents;
+	atomic_bool beats; /* not before the last run is forgotten: the next may need it too */
 	int64_t last_alive_ns;
 	uint32_t last_changing[BUCKETS];
 };
@@ -117,6 +122,8 @@ void pulse_beat(struct pulse *pulse)
 {
 	int64_t seen_ns = pulse->contents->alive_ns, now_ns = timespec_ns(clock_wall());
 
+	if (!pulse->beats)
+		return;
 	/* Another thread may have read the clock later, and stored it sooner. */
 	while (!atomic_compare_exchange_weak(&pulse->contents->alive_ns, &seen_ns, now_ns))
 		now_ns = timespec_ns(clock_wall());
@@ -124,6 +131,7 @@ void pulse_beat(struct pulse *pulse)
 
 void pulse_begin_change(struct pulse *pulse, const struct file_id *file)
 {
+	pulse_beat(pulse);
 	pulse->contents->changing[bucket_of(file)]++;
 }
 
@@ -135,12 +143,25 @@ void pulse_end_change(struct pulse *pulse, const struct file_id *file)
 
 bool pulse_missed_change(const struct pulse *pulse, const struct file_attr *attr)
 {
-	return timespec_ns(attr->changed) > pulse->last_alive_ns &&
-	       !pulse->last_changing[bucket_of(&attr->id)];
+	int64_t margin_ns = pulse->last_changing[bucket_of(&attr->id)] ? CHANGE_TAKES_NS : 0;
+
+	return timespec_ns(attr->changed) > pulse->last_alive_ns + margin_ns;
+}
+
+bool pulse_doubts_roster(const struct pulse *pulse)
+{
+	return pulse->contents->doubts_roster;
+}
+
+void pulse_set_doubt(struct pulse *pulse, bool doubts_roster)
+{
+	pulse->contents->doubts_roster = doubts_roster;
+	msync(pulse->contents, sizeof(*pulse->contents), MS_SYNC);
 }
 
 void pulse_forget_last_run(struct pulse *pulse)
 {
+	pulse->beats = true;
 	pulse_beat(pulse);
 	for (size_t i = 0; i < BUCKETS; i++)
 		pulse->contents->changing[i] -= pulse->last_changing[i];

@@ -29,7 +29,11 @@ void pulse_beat(struct pulse *pulse);
 /* Whether the file, which this run has not changed, was changed after the last run. */
 bool pulse_missed_change(const struct pulse *pulse, const struct file_attr *attr);
 
-/* Once that will not be asked again. */
+/* Whether the roster may list a client that has lost what it had. Setting it needs no space. */
+bool pulse_doubts_roster(const struct pulse *pulse);
+void pulse_set_doubt(struct pulse *pulse, bool doubts_roster);
+
+/* Once no file will be asked about again. */
 void pulse_forget_last_run(struct pulse *pulse);
 
 #endif

@@ -3,10 +3,10 @@
 
 #include "server/files/internal.h"
 
-bool call_is_in_grace(const struct files_call *call)
+bool files_client_is_in_grace(struct files_client *client)
 {
-	return atomic_load(&call->client->enrollment.is_in_grace) &&
-	       !atomic_load(&call->files->stopping);
+	return atomic_load(&client->enrollment.is_in_grace) &&
+	       !atomic_load(&client->files->stopping);
 }
 
 void files_call_restore(struct files_call *call, const struct file_id *file)

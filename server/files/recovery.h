@@ -47,6 +47,7 @@ void files_client_rest(struct files_client *client);
 /* While it has lapsed: closes those of its handles that keep a file from being deleted. */
 void files_client_yield(struct files_client *client);
 
+bool files_client_is_in_grace(struct files_client *client);
 uint32_t files_client_term(struct files_client *client);
 bool files_client_is_in_term(struct files_client *client, uint32_t term);
 
@@ -70,7 +71,8 @@ struct resend_args {
 	uint64_t offset;
 	const void *data;
 	size_t size;
-	int64_t true_at; /* the latest change time, in nanoseconds, at which the file had it */
+	int64_t true_at;   /* the latest change time, in nanoseconds, at which the file had it */
+	bool only_extends; /* the file must end with a first part of it, which may be empty */
 };
 
 /* Writes it if the file lacks it. ST_CHANGED if what is there instead may be newer. */

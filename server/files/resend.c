@@ -8,14 +8,16 @@ enum {
 	MOST_RESENT = 256 * 1024 /* ranges of one file */
 };
 
+/* Sets `size` to how much the file has at that offset, and `agrees` if that begins the data. */
 static enum status compare(const struct vfs_object *file, const struct resend_args *args,
-			   bool *is_there)
+			   size_t *size, bool *agrees)
 {
 	char *there = malloc(MAX(args->size, 1));
-	size_t size = args->size;
-	enum status st = there ? vfs_read(file, args->offset, there, &size, true) : ST_NO_MEMORY;
+	enum status st;
 
-	*is_there = st == ST_OK && size == args->size && memcmp(there, args->data, size) == 0;
+	*size = args->size;
+	st = there ? vfs_read(file, args->offset, there, size, true) : ST_NO_MEMORY;
+	*agrees = st == ST_OK && memcmp(there, args->data, *size) == 0;
 	free(there);
 	return st;
 }
@@ -82,13 +84,17 @@ static enum status repair(struct files_call *call, struct subject *subject,
 }
 
 static enum status resend(struct files_call *call, struct subject *subject,
-			  struct found_file *found, const struct resend_args *args)
+			  struct found_file *found, uint64_t file_size,
+			  const struct resend_args *args)
 {
-	bool is_noted = found && note_resent(found, args), is_there;
-	enum status st = compare(&subject->file, args, &is_there);
+	bool is_noted = found && note_resent(found, args), agrees;
+	size_t size;
+	enum status st = compare(&subject->file, args, &size, &agrees);
 
-	if (st != ST_OK || is_there)
+	if (st != ST_OK || (agrees && size == args->size))
 		return st;
+	if (args->only_extends && (!agrees || file_size < args->offset))
+		return ST_CHANGED;
 	if (!is_noted || found->was_changed || found->changed_ns > args->true_at)
 		return ST_CHANGED;
 	return repair(call, subject, found, args);
@@ -114,7 +120,7 @@ enum status files_resend(struct files_call *call, const struct files_target *tar
 	if (st == ST_OK) {
 		found = call->passes_gate ? grace_get_file(grace, &attr) : NULL;
 		pthread_mutex_lock(&subject.pinned->writing);
-		st = resend(call, &subject, found, args);
+		st = resend(call, &subject, found, attr.size, args);
 		pthread_mutex_unlock(&subject.pinned->writing);
 	}
 	if (found)

@@ -52,11 +52,11 @@ bool roster_read(sqlite3 *roster,
 			   sqlite3_errstr(result));
 }
 
-/* Clients are served all the same, or nobody could make room on a full disk. */
-static void run(sqlite3 *roster, const char *sql, const struct client_key *key, uint64_t lease_ms)
+static bool run(sqlite3 *roster, const char *sql, const struct client_key *key, uint64_t lease_ms)
 {
 	sqlite3_stmt *statement = NULL;
 	struct problem problem;
+	bool is_done;
 
 	if (sqlite3_prepare_v2(roster, sql, -1, &statement, NULL) == SQLITE_OK) {
 		if (key)
@@ -65,31 +65,40 @@ static void run(sqlite3 *roster, const char *sql, const struct client_key *key, 
 		if (lease_ms)
 			sqlite3_bind_int64(statement, 2, (sqlite3_int64)lease_ms);
 	}
-	if (!statement || sqlite3_step(statement) != SQLITE_DONE) {
+	is_done = statement && sqlite3_step(statement) == SQLITE_DONE;
+	if (!is_done) {
 		failed(roster, &problem);
-		log_error("%s; a restart may not wait for the right clients", problem.text);
+		log_error("%s; clients would lose their locks in a restart", problem.text);
 	}
 	sqlite3_finalize(statement);
+	return is_done;
 }
 
-void roster_begin(sqlite3 *roster)
+bool roster_begin(sqlite3 *roster)
 {
-	run(roster, "BEGIN", NULL, 0);
+	return run(roster, "BEGIN", NULL, 0);
 }
 
-void roster_add(sqlite3 *roster, const struct client_key *key, uint64_t lease_ms)
+bool roster_clear(sqlite3 *roster)
 {
-	run(roster, "INSERT OR REPLACE INTO clients VALUES (?, ?)", key, lease_ms);
+	return run(roster, "DELETE FROM clients", NULL, 0);
 }
 
-void roster_remove(sqlite3 *roster, const struct client_key *key)
+bool roster_add(sqlite3 *roster, const struct client_key *key, uint64_t lease_ms)
 {
-	run(roster, "DELETE FROM clients WHERE key = ?", key, 0);
+	return run(roster, "INSERT OR REPLACE INTO clients VALUES (?, ?)", key, lease_ms);
 }
 
-void roster_commit(sqlite3 *roster)
+bool roster_remove(sqlite3 *roster, const struct client_key *key)
 {
-	run(roster, "COMMIT", NULL, 0);
+	return run(roster, "DELETE FROM clients WHERE key = ?", key, 0);
+}
+
+bool roster_commit(sqlite3 *roster)
+{
+	bool is_done = run(roster, "COMMIT", NULL, 0);
+
 	if (!sqlite3_get_autocommit(roster))
 		run(roster, "ROLLBACK", NULL, 0);
+	return is_done;
 }

@@ -15,9 +15,10 @@ bool roster_read(sqlite3 *roster,
 		 void *context, struct problem *problem);
 
 /* Changes are on the disk once the commit has returned. These log their failures. */
-void roster_begin(sqlite3 *roster);
-void roster_add(sqlite3 *roster, const struct client_key *key, uint64_t lease_ms);
-void roster_remove(sqlite3 *roster, const struct client_key *key);
-void roster_commit(sqlite3 *roster);
+bool roster_begin(sqlite3 *roster);
+bool roster_clear(sqlite3 *roster);
+bool roster_add(sqlite3 *roster, const struct client_key *key, uint64_t lease_ms);
+bool roster_remove(sqlite3 *roster, const struct client_key *key);
+bool roster_commit(sqlite3 *roster);
 
 #endif

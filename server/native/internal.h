@@ -30,7 +30,7 @@ struct native {
 	struct listeners listeners;
 	struct lane *lanes;
 	unsigned next_lane;
-	atomic_uint sessions;
+	atomic_uint sessions, admitted; /* all; those that have logged in */
 	atomic_bool is_stopping;
 	struct journals *journals;
 };

@@ -24,10 +24,14 @@ enum {
 	NAME_SIZE = 2 * sizeof(struct client_key) + 1
 };
 
-/* A kill can come between any two stores, so `state` is always the last, and has its own result. */
+struct progress {
+	uint32_t index, state;
+};
+
+/* A kill can come between any two stores, so `progress` is the last, and has its own result. */
 struct entry {
 	_Atomic uint64_t serial;
-	_Atomic uint32_t index, state;
+	_Atomic struct progress progress;
 	char begun[RESULT_ROOM], done[RESULT_ROOM]; /* in XDR */
 };
 
@@ -165,6 +169,9 @@ struct journal *journal_new(struct journals *journals, const struct client_key *
 	struct journal *journal = map(journals, key, true);
 
 	if (journal) {
+		for (int i = 0; i < TN_SLOTS;
+		     i++) /* those of an earlier boot may be half written */
+			journal->contents->entries[i].serial = 0;
 		journal->contents->first_term = term;
 		journal->contents->format = FORMAT;
 		atomic_signal_fence(memory_order_seq_cst);
@@ -215,27 +222,31 @@ void journal_write(struct journal *journal, const tn_request *request, unsigned 
 
 	if (!entry)
 		return;
-	if (entry->serial != request->serial || entry->index != index || state == PAST_BEGUN) {
-		entry->state = PAST_NOT_DONE;
-		entry->index = index;
+	if (entry->serial != request->serial || state == PAST_BEGUN ||
+	    atomic_load(&entry->progress).index != index) {
+		entry->progress = (struct progress){ index, PAST_NOT_DONE };
 		entry->serial = request->serial;
 	}
 	if (!result || code_result(state == PAST_DONE ? entry->done : entry->begun,
 				   (tn_result *)result, XDR_ENCODE))
-		entry->state = state;
+		entry->progress = (struct progress){ index, state };
 }
 
 void journal_read(const struct journal *journal, const tn_request *request, struct past_step *past)
 {
 	struct entry *entry = entry_for(journal, request);
+	struct progress progress;
 
-	if (!entry || entry->serial != request->serial || entry->index >= request->steps.steps_len)
+	if (!entry || entry->serial != request->serial)
 		return;
-	past->index = entry->index;
+	progress = entry->progress;
+	if (progress.index >= request->steps.steps_len)
+		return;
+	past->index = progress.index;
 	past->state = PAST_NOT_DONE;
-	if ((entry->state == PAST_BEGUN || entry->state == PAST_DONE) &&
-	    code_result(entry->state == PAST_DONE ? entry->done : entry->begun, &past->result,
+	if ((progress.state == PAST_BEGUN || progress.state == PAST_DONE) &&
+	    code_result(progress.state == PAST_DONE ? entry->done : entry->begun, &past->result,
 			XDR_DECODE) &&
 	    past->result.op == request->steps.steps_val[past->index].args.op)
-		past->state = (enum past_state)entry->state;
+		past->state = (enum past_state)progress.state;
 }

@@ -130,16 +130,21 @@ static enum status admit(struct login *login)
 	struct session *session = login->session;
 	struct files *files = session->server->files;
 	struct client_info *info = &session->info;
+	atomic_uint *admitted = &session->lane->native->admitted;
 
 	info->caller = login->caller;
 	info->door = "native";
+	info->lease_ms = session->server->config->session_lease_ms;
 	info->loop = session->lane->loop;
 	info->context = session->lane;
 	info->notify = notices_post;
 	info->dismiss = notices_post_dismissal;
-	session->client = files_client_new(files, info);
-	if (!session->client)
-		return ST_NO_MEMORY;
+	if (atomic_fetch_add(admitted, 1) < session->server->config->connections)
+		session->client = files_client_new(files, info);
+	if (!session->client) {
+		atomic_fetch_sub(admitted, 1);
+		return ST_BUSY;
+	}
 	if ((session->features & TN_RECLAIMS) &&
 	    files_client_enroll(session->client, &session->key, first_term(login),
 				return_of(login) != NULL))

@@ -6,7 +6,6 @@
 
 #include "server/certificate.h"
 #include "server/native/internal.h"
-#include "util/log.h"
 #include "util/path.h"
 
 struct arrival {
@@ -25,17 +24,14 @@ static void arrive(struct task *task)
 	free(arrival);
 }
 
+/* The limit applies at the login, since this connection may be one that resumes a session. */
 static void on_accepted(void *context, int fd, const struct address *peer)
 {
 	struct native *native = context;
 	const struct config *config = native->server->config;
-	struct arrival *arrival = NULL;
+	struct arrival *arrival = calloc(1, sizeof(*arrival));
 
-	if (atomic_load(&native->sessions) < config->connections)
-		arrival = calloc(1, sizeof(*arrival));
 	if (!arrival) {
-		log_info("refused a connection: there are %ju already",
-			 (uintmax_t)config->connections);
 		close(fd);
 		return;
 	}

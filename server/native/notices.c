@@ -22,7 +22,8 @@ static void dismiss(struct session *session)
 	session->dismissed = true;
 	session_forbid_resuming(session);
 	session_call_back(session, TN_GOODBYE, RPC_VOID);
-	if (!files_client_trusts_cache(session->client))
+	if (!files_client_trusts_cache(session->client) &&
+	    (session->stream || !files_client_has_locks(session->client)))
 		session_end(session);
 }
 

@@ -2,6 +2,7 @@
 #include <sys/stat.h>
 
 #include "server/native/steps.h"
+#include "util/clock.h"
 
 static const tn_step *step_at(const struct request *request, unsigned index)
 {
@@ -18,17 +19,23 @@ void redo_prepare(struct request *request)
 		request->past.state = PAST_NOTHING;
 }
 
-/* Whatever the file has there is this write's, or a part of it. */
+/* It is finished only if the file shows nothing of anybody else's. */
 static enum status settle_write(struct request *request, const struct target *target, bool *is_done)
 {
 	const struct past_step *past = &request->past;
+	const tn_written *marked = &past->result.tn_result_u.written;
+	const tn_write *write = &step_at(request, past->index)->args.tn_args_u.write;
+	const struct timespec changed = time_from_wire(marked->attr.changed);
 	struct resend_args args = {
-		.offset = past->result.tn_result_u.written.offset,
+		.offset = marked->offset,
 		.data = request->data_in,
-		.size = step_at(request, past->index)->args.tn_args_u.write.length,
-		.true_at = INT64_MAX
+		.size = write->length,
+		.true_at = write->append ? INT64_MAX : timespec_ns(changed),
+		.only_extends = write->append,
 	};
 
+	for (unsigned i = 0; i < past->index; i++)
+		args.data = (const char *)args.data + step_cost(step_at(request, i)).data_in;
 	*is_done = true;
 	return files_resend(request->call, &target->is, &args);
 }
@@ -41,7 +48,8 @@ static void take_made(tn_result *result, const struct file_attr *made)
 		result->tn_result_u.attr = attr_to_wire(made);
 }
 
-/* Nobody else has been let in since, so the name shows whether the change was made. */
+/* In the grace period nobody else has been let in, so the name shows whether the change was made.
+ */
 static enum status settle_name(struct request *request, const struct target *target, bool *is_done)
 {
 	tn_result *result = &request->past.result;
@@ -75,6 +83,8 @@ enum status redo_settle(struct request *request)
 		return ST_UNCERTAIN;
 	if (past->state != PAST_BEGUN)
 		return ST_OK;
+	if (!files_client_is_in_grace(request->session->client))
+		return ST_UNCERTAIN;
 	if (!request->job.may_block)
 		return ST_WOULD_BLOCK;
 	if (step->args.op == TN_RENAME)

@@ -21,6 +21,7 @@ static void free_if_over(struct session *session)
 	if (session->client) {
 		hash_remove(&lane->by_id, &session->by_id);
 		files_client_end(session->client);
+		atomic_fetch_sub(&lane->native->admitted, 1);
 	}
 	for (int i = 0; i < TN_ALL_SLOTS; i++)
 		reply_forget(&session->slots[i]);

@@ -33,7 +33,7 @@ enum status do_resend(struct step *step)
 {
 	const tn_resend *resend = ARGS(step, resend);
 	const struct resend_args args = { resend->offset, step->request->data_in, resend->length,
-					  resend->true_at };
+					  resend->true_at, false };
 
 	return files_resend(step->call, step->target, &args);
 }

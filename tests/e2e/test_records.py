@@ -150,9 +150,13 @@ def test_a_stranger_is_dropped_at_the_login_timeout(start_server):
 
 def test_the_limit_on_connections(start_server, connect):
     server = start_server("--set", "connections=2")
-    first, second = connect(server), connect(server)
-    with pytest.raises(n.Disconnected):
+    first, second = connect(server), connect(server, features=n.RESUMES)
+    with n.refused("busy"):
         connect(server, local=True)
+    old = second.session
+    second = connect(server, features=n.RESUMES,
+                     returns=n.Return(old.ticket, old.id, old.boot_verifier, old.term, 0))
+    assert second.session.id == old.id
     first.log_off()
     wait_until(lambda: server.admin("status")["clients"] == 1)
     second.stat("")

@@ -1,7 +1,10 @@
 """A server that restarts: the grace period, reclaiming, and writes that it may have lost."""
 
+import contextlib
 import errno
 import os
+import resource
+import sqlite3
 import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -26,13 +29,17 @@ def awaited(server):
     return server.admin("status")["grace_awaits"]
 
 
+def set_last_sign_of_life(server, nanoseconds):
+    with open(server.state / "pulse", "r+b") as pulse:
+        pulse.seek(56)
+        pulse.write(struct.pack("q", nanoseconds))
+
+
 def lose_data(server, change):
     """Changes the files of a killed server as a power cut does: unseen by its next run."""
     server.kill()
     change()
-    with open(server.state / "pulse", "r+b") as pulse:
-        pulse.seek(56)
-        pulse.write(struct.pack("q", time.time_ns()))
+    set_last_sign_of_life(server, time.time_ns())
     for journal in (server.state / "sessions").iterdir():
         journal.unlink()
 
@@ -389,9 +396,7 @@ def test_a_change_that_the_kill_interrupted_is_made_once(server, connect, change
     mark_as_only_begun(server)
     if not was_made:
         undo(server.root)
-        with open(server.state / "pulse", "r+b") as pulse:
-            pulse.seek(56)
-            pulse.write(struct.pack("q", time.time_ns()))
+        set_last_sign_of_life(server, time.time_ns())
     server.restart()
     client = come_back(connect, server, client)
     assert client.session.flags == n.IN_GRACE | n.REMEMBERED
@@ -399,6 +404,98 @@ def test_a_change_that_the_kill_interrupted_is_made_once(server, connect, change
     client.reclaimed()
     client.results(again)
     assert {path.name: path.read_bytes() for path in server.root.iterdir()} == outcome
+
+
+def test_an_interrupted_change_is_not_guessed_at_once_others_have_been_in(start_server, connect):
+    server = start_server("--set", "session-lease=1s")
+    export(server, "old", 10)
+    client = connect(server, features=BOTH)
+    client.run(Op.rename("old", "new"), serial=1)
+    server.kill()
+    mark_as_only_begun(server)
+    server.restart()
+    other = connect(server)
+    other.run(Op.rename("new", "old"))
+    client = come_back(connect, server, client)
+    assert client.session.flags == n.REMEMBERED
+    with n.refused("uncertain"):
+        client.run(Op.rename("old", "new"), serial=1)
+    assert os.listdir(server.root) == ["old"]
+
+
+def test_an_interrupted_append_is_not_finished_over_a_local_one(server, connect):
+    step = Op.write("log", 0, b"record", append=True)
+    (server.root / "log").write_bytes(b"start ")
+    client = connect(server, features=BOTH)
+    client.run(step, serial=1)
+    server.kill()
+    mark_as_only_begun(server)
+    (server.root / "log").write_bytes(b"start local")
+    set_last_sign_of_life(server, time.time_ns())
+    server.restart()
+    client = come_back(connect, server, client)
+    with n.refused("uncertain"):
+        client.run(step, serial=1)
+    assert exported(server, "log") == b"start local"
+
+
+def test_a_write_at_the_kill_does_not_excuse_a_later_edit(server, library):
+    a = library(server)
+    a.lock(a.open("f"))
+    server.kill()
+    set_last_sign_of_life(server, time.time_ns() - 5 * 10**9)
+    with open(server.state / "pulse", "r+b") as pulse:
+        pulse.seek(64)
+        pulse.write(struct.pack("I", 1) * 1000)
+    (server.root / "f").write_bytes(b"local edit")
+    server.restart()
+    assert a.await_event("lost-lock") == "f"
+
+
+def test_the_roster_has_the_lease_that_a_client_came_back_to(start_server, library):
+    server = start_server("--set", "session-lease=5s")
+    a = library(server)
+    a.lock(a.open("f"))
+    server.restart("--set", "session-lease=60s")
+    a.await_event("reconnect")
+    server.kill()
+    with contextlib.closing(sqlite3.connect(server.state / "roster.db")) as roster:
+        assert roster.execute("SELECT lease_ms FROM clients").fetchall() == [(60000,)]
+    server.restart()
+
+
+def test_a_roster_that_could_not_be_written_is_not_believed(start_server, library):
+    server = start_server("--set", "session-lease=1s")
+    a = library(server)
+    a.lock(a.open_name("name"))
+    a.freeze()
+    size = (server.state / "roster.db-wal").stat().st_size
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (size, size))
+    wait_until(lambda: "roster.db" in server.log() and not server.admin("locks"))
+    server.restart()
+    a.thaw()
+    assert a.await_event("lost-lock") == "name"
+    a.lock(a.open_name("other"))
+    server.restart()
+    with failing(errno.EAGAIN):
+        b = library(server)
+        b.lock(b.open_name("other"))
+
+
+def test_a_server_that_stands_still_does_not_use_up_the_grace_period(start_server, library):
+    server = start_server("--set", "session-lease=2s")
+    a = library(server)
+    file = a.open("f")
+    a.lock(file)
+    a.freeze()
+    server.restart()
+    server.freeze()
+    time.sleep(2.2)  # the standstill itself
+    server.thaw()
+    a.thaw()
+    a.await_event("reconnect")
+    a.unlock(file)
+    assert a.counter("lost-locks") == 0
 
 
 def test_only_a_client_on_the_roster_may_reclaim(start_server, connect):
