@@ -1,4 +1,5 @@
 import contextlib
+import signal
 import subprocess
 
 import pytest
@@ -15,6 +16,10 @@ from proxy import Proxy  # noqa: E402
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "threaded: CI also runs it under ThreadSanitizer")
+    # A shell's background job ignores these, and so would the programs that tests send them to.
+    for number in signal.SIGINT, signal.SIGQUIT, signal.SIGHUP:
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import select
 import subprocess
 
@@ -112,7 +113,9 @@ def test_the_shell_shows_a_break_and_goes_on_after_a_mistake(server):
 
     def expect(*texts):
         seen = b""
-        while not all(text.encode() in seen for text in texts):
+        # A notice comes when it comes, even in the middle of the prompt.
+        while not all(text.encode() in seen + re.sub(rb"\r\n\[.*?\]\r\n", b"", seen)
+                      for text in texts):
             assert select.select([keyboard], [], [], PATIENCE)[0], seen
             seen += os.read(keyboard, 4096)
 
