@@ -19,8 +19,9 @@ static void log_off(struct link *link)
 		return;
 	atomic_store(&link->lease_ends_ms, 0);
 	link->is_logging_off = true;
-	link->logoff = (struct errand){ .exchange.done = after_logoff, .procedure = TN_LOGOFF };
-	errand_send(&link->logoff, link);
+	link->logoff = (struct errand){ .exchange = { .link = link, .done = after_logoff },
+					.procedure = TN_LOGOFF };
+	errand_send(&link->logoff);
 }
 
 static void hang_up(struct task *task)

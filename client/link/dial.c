@@ -150,13 +150,13 @@ static void log_in(struct opening *opening, struct link *link)
 			    credentials->url.share, link->epoch ? &opening->returning : NULL };
 	opening->sent_ms = clock_ms();
 	opening->login = (struct errand){
-		.exchange.done = after_login,
+		.exchange = { .link = link, .done = after_login },
 		.procedure = TN_LOGIN,
 		.body = RPC_BODY(tn_login, &opening->args),
 		.decode = (xdrproc_t)xdr_tn_session,
 		.result = &opening->session,
 	};
-	errand_send(&opening->login, link);
+	errand_send(&opening->login);
 }
 
 static void after_greeting(struct exchange *greeting)

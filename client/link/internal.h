@@ -83,7 +83,7 @@ extern const struct stream_handlers link_stream_handlers;
 
 /* Returns false if that cost the connection. */
 bool link_send_call(struct link *link, uint32_t xid, uint32_t procedure, struct rpc_body body);
-void errand_send(struct errand *errand, struct link *link);
+void errand_send(struct errand *errand);
 void link_finish(struct exchange *exchange, enum status st);
 void link_note_parked(struct exchange *exchange);
 

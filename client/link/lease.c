@@ -59,12 +59,12 @@ static void renew_if_due(struct link *link)
 	link->is_renewing = true;
 	link->renewal_sent_ms = now_ms;
 	link->renewal = (struct errand){
-		.exchange.done = take_renewal,
+		.exchange = { .link = link, .done = take_renewal },
 		.procedure = TN_RENEW,
 		.decode = (xdrproc_t)xdr_tn_renewal,
 		.result = &link->renewed,
 	};
-	errand_send(&link->renewal, link);
+	errand_send(&link->renewal);
 }
 
 /* On a slow link, one large record can take longer than the server may be silent. */

@@ -84,9 +84,10 @@ enum status link_have_run(struct link *link, struct exchange *done, void (*run)(
 	return link_wait(done);
 }
 
-void errand_send(struct errand *errand, struct link *link)
+void errand_send(struct errand *errand)
 {
-	errand->exchange.link = link;
+	struct link *link = errand->exchange.link;
+
 	errand->exchange.xid = link_next_xid(link, FOR_ERRAND);
 	list_append(&link->errands, &errand->exchange.task.link);
 	link_send_call(link, errand->exchange.xid, errand->procedure, errand->body);
@@ -97,7 +98,7 @@ static void start_errand(struct task *task)
 	struct errand *errand = container_of(task, struct errand, exchange.task);
 
 	if (errand->exchange.link->is_logged_in)
-		errand_send(errand, errand->exchange.link);
+		errand_send(errand);
 	else
 		link_finish(&errand->exchange, ST_DISCONNECTED);
 }
