@@ -3,6 +3,10 @@
 
 #include "oplock/internal.h"
 
+enum {
+	MOST_TIMEOUTS = 10 /* that one break may last while its holder writes */
+};
+
 static uint64_t key_code(const struct oplock_key *key)
 {
 	return hash_more(hash_more(key->client, key->chosen[0]), key->chosen[1]);
@@ -97,6 +101,8 @@ unsigned holdable(enum holder_kind kind, unsigned rights)
 {
 	if (!(rights & CACHE_R))
 		return CACHE_NONE;
+	if (holder_rules[kind].is_whole)
+		return rights & CACHE_H ? rights & CACHE_BATCH : CACHE_NONE;
 	if (!(rights & CACHE_W) && !holder_rules[kind].by_steps &&
 	    !holder_rules[kind].outlives_opens)
 		return CACHE_R;
@@ -119,6 +125,7 @@ static void send_break(struct oplock_grant *grant, unsigned to, const char *caus
 		grant->offered = to;
 		grant->sequence = ++env->last_sequence;
 		grant->deadline_ms = env->now_ms + env->break_timeout_ms;
+		grant->last_deadline_ms = env->now_ms + MOST_TIMEOUTS * env->break_timeout_ms;
 		list_move_to_end(&grant->file->breaking, &grant->link);
 	} else {
 		grant_hold(grant, to);
@@ -217,7 +224,7 @@ static bool must_ask_writer(const struct oplock_ticket *ticket)
 {
 	const struct oplock_grant *writer = ticket->file->writer;
 
-	return ticket->op == OP_STAT && writer && holder_rules[writer->kind].reports_size &&
+	return op_asks_size(ticket->op) && writer && holder_rules[writer->kind].reports_size &&
 	       !key_owns(&ticket->key, writer);
 }
 
@@ -336,6 +343,15 @@ void oplock_release(struct oplock_grant *grant, uint64_t sequence)
 {
 	if (sequence >= (grant->state == GRANT_STEADY ? grant->reported : grant->sequence))
 		oplock_abandon(grant);
+}
+
+void grant_note_write(struct oplock_grant *grant)
+{
+	const struct oplock_env *env = grant->file->env;
+
+	if (grant->state == GRANT_BREAKING && holder_rules[grant->kind].writes_buy_time)
+		grant->deadline_ms =
+			MIN(env->now_ms + env->break_timeout_ms, grant->last_deadline_ms);
 }
 
 void grant_note_close(struct oplock_grant *grant)

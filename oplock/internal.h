@@ -33,6 +33,9 @@ bool grants_hold_up(const struct oplock_ticket *ticket);
 bool grants_owe_size(const struct oplock_ticket *ticket);
 void grants_ask_size(struct oplock_ticket *ticket);
 
+/* The holder of W has begun a write. */
+void grant_note_write(struct oplock_grant *grant);
+
 /* An open under the grant has closed. */
 void grant_note_close(struct oplock_grant *grant);
 

@@ -149,12 +149,12 @@ enum status locking_attempt(struct lock_request *request, struct lock_spares *sp
 	return st;
 }
 
-void locking_close(struct lock_file *file, const struct lock_owner *handle)
+void locking_close(struct lock_file *file, const struct lock_owner *owner)
 {
 	list_each(at, &file->queue)
-		if (member_at(at)->handle == handle->id)
+		if (owner->is_handle && member_at(at)->handle == owner->id)
 			request_give_verdict(member_at(at)->request, ST_BAD_HANDLE);
-	lock_table_drop_owner(&file->table, handle);
+	lock_table_drop_owner(&file->table, owner);
 	lock_queue_review(file);
 }
 

@@ -111,8 +111,8 @@ void locking_note_grant(struct lock_waiters *waiters, const struct lock_request 
 /* Gives ST_TIMED_OUT where it is due, and returns the next deadline. It concerns no file. */
 uint64_t locking_expire(struct lock_waiters *waiters, uint64_t now_ms);
 
-/* Ends the handle's own locks, and gives ST_BAD_HANDLE to those who wait through it. */
-void locking_close(struct lock_file *file, const struct lock_owner *handle);
+/* Ends the owner's locks. If it is a handle, those who wait through it get ST_BAD_HANDLE. */
+void locking_close(struct lock_file *file, const struct lock_owner *owner);
 void locking_drop_client(struct lock_file *file, uint64_t client);
 
 #endif

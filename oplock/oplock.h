@@ -47,10 +47,12 @@ struct oplock_grant {
 	unsigned target;      /* what it must come down to; below `offered` after a deeper break */
 	unsigned broken_from; /* what it had before the first of a run of breaks */
 	uint64_t sequence;    /* rises with every change, across all the file's grants */
-	uint64_t writing_since; /* the sequence at which it gained W */
-	uint64_t reported;	/* the sequence at the last oplock_report() */
-	uint64_t deadline_ms;	/* for the answer to a break */
-	unsigned opens, data_opens, opens_denying_reading;
+	uint64_t writing_since;	   /* the sequence at which it gained W */
+	uint64_t reported;	   /* the sequence at the last oplock_report() */
+	uint64_t deadline_ms;	   /* for the answer to a break */
+	uint64_t last_deadline_ms; /* beyond which no write puts that off */
+	unsigned opens, data_opens, write_opens, opens_denying_reading;
+	const struct oplock_open *stand_in; /* see oplock_open_again() */
 	struct hash_link by_key;
 	struct list link;
 };
@@ -109,6 +111,7 @@ struct oplock_file {
 	struct list queue;
 	struct oplock_ticket *served, *alone;
 	unsigned alone_queued, changes, changes_by_op[OP_COUNT];
+	uint64_t changes_begun;
 
 	uint64_t sizes_asked, sizes_answered, size_deadline_ms;
 };
@@ -130,13 +133,22 @@ void oplock_end(struct oplock_ticket *ticket);
 void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struct oplock_key *key);
 
 /*
- * Begins an open, whose ticket has one of the four opening operations, and records it. With
+ * Begins an open, whose ticket has one of the five opening operations, and records it. With
  * `break_in_progress` it is complete-if-oplocked: it waits for no break, and says whether it
  * would have. An overwrite has then not begun, and needs a ticket of its own.
  * Also returns ST_DELETE_PENDING and ST_BATCH_BREAK_UNDERWAY.
  */
 enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 			bool *break_in_progress);
+
+/*
+ * Records one more open like another under its grant, but sharing all. It concerns nobody anew. It
+ * stands in for those that the holder makes without telling, so it is never in the holder's own
+ * way.
+ */
+void oplock_open_again(struct oplock_file *file, struct oplock_open *open);
+bool oplock_modes_refuse(const struct oplock_file *file, const struct oplock_key *key,
+			 struct share_mode mode);
 
 /* Records an open that has no mode and no grant, and so concerns nobody else. */
 void oplock_open_inert(struct oplock_open *open);

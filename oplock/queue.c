@@ -15,7 +15,7 @@ void oplock_file_init(struct oplock_file *file, struct oplock_env *env, bool is_
 static bool opens(enum oplock_op op)
 {
 	return op == OP_OPEN_ATTRIBUTES || op == OP_OPEN_SECURITY || op == OP_OPEN_DATA ||
-	       op == OP_OVERWRITE;
+	       op == OP_OPEN_TO_WRITE || op == OP_OVERWRITE;
 }
 
 /* Whether it must let other operations finish first. That is never a wait for a client. */
@@ -109,7 +109,10 @@ static void start(struct oplock_ticket *ticket)
 	if (op_rules[ticket->op].changes) {
 		file->changes++;
 		file->changes_by_op[ticket->op]++;
+		file->changes_begun++;
 	}
+	if (ticket->op == OP_WRITE && file->writer && key_owns(&ticket->key, file->writer))
+		grant_note_write(file->writer);
 }
 
 void oplock_end(struct oplock_ticket *ticket)
@@ -155,6 +158,20 @@ static enum status check_untold_opens(struct oplock_ticket *ticket)
 	return ST_OK;
 }
 
+bool oplock_modes_refuse(const struct oplock_file *file, const struct oplock_key *key,
+			 struct share_mode mode)
+{
+	struct share_table others = file->shares;
+	const struct oplock_grant *own;
+
+	if (!share_conflicts(&others, mode))
+		return false;
+	own = oplock_find(file, key);
+	if (own && own->stand_in)
+		share_remove(&others, own->stand_in->mode);
+	return share_conflicts(&others, mode);
+}
+
 /*
  * An operation that share modes refuse disturbs only those who cache handles, since they may be
  * the cause. ST_PARKED means that it is refused for now, and that they have been asked.
@@ -162,7 +179,7 @@ static enum status check_untold_opens(struct oplock_ticket *ticket)
 static enum status check_share_modes(struct oplock_ticket *ticket)
 {
 	ticket->acts_as = ticket->op;
-	if (!share_conflicts(&ticket->file->shares, ticket->mode))
+	if (!oplock_modes_refuse(ticket->file, &ticket->key, ticket->mode))
 		return check_untold_opens(ticket);
 	ticket->acts_as = op_rules[ticket->op].when_refused;
 	oplock_break_ahead(ticket->file, ticket->acts_as, &ticket->key);
@@ -211,6 +228,20 @@ static enum status begin_without_waiting(struct oplock_ticket *ticket, bool *bre
 	return ST_OK;
 }
 
+static void record_open(struct oplock_file *file, struct oplock_open *open, bool for_data)
+{
+	share_add(&file->shares, open->mode);
+	open->is_for_data = for_data;
+	file->data_opens += for_data;
+	open->name->opens++;
+	if (open->grant) {
+		open->grant->opens++;
+		open->grant->data_opens += for_data;
+		open->grant->write_opens += (open->mode.access & ACCESS_WRITE) != 0;
+		open->grant->opens_denying_reading += share_denies_reading(open->mode);
+	}
+}
+
 enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 			bool *break_in_progress)
 {
@@ -233,18 +264,16 @@ enum status oplock_open(struct oplock_ticket *ticket, struct oplock_open *open,
 	}
 	st = break_in_progress ? begin_without_waiting(ticket, break_in_progress)
 			       : oplock_begin(&ticket, 1);
-	if (st != ST_OK)
-		return st;
-	share_add(&file->shares, open->mode);
-	open->is_for_data = for_data;
-	file->data_opens += for_data;
-	open->name->opens++;
-	if (open->grant) {
-		open->grant->opens++;
-		open->grant->data_opens += for_data;
-		open->grant->opens_denying_reading += share_denies_reading(open->mode);
-	}
-	return ST_OK;
+	if (st == ST_OK)
+		record_open(file, open, for_data);
+	return st;
+}
+
+void oplock_open_again(struct oplock_file *file, struct oplock_open *open)
+{
+	assert(open->grant->data_opens && open->mode.share == ACCESS_ALL);
+	open->grant->stand_in = open;
+	record_open(file, open, true);
 }
 
 void oplock_open_inert(struct oplock_open *open)
@@ -261,8 +290,11 @@ bool oplock_close(struct oplock_file *file, struct oplock_open *open)
 	file->data_opens -= for_data;
 	if (open->grant) {
 		open->grant->data_opens -= for_data;
+		open->grant->write_opens -= (open->mode.access & ACCESS_WRITE) != 0;
 		open->grant->opens_denying_reading -= share_denies_reading(open->mode);
 		open->grant->opens--;
+		if (open->grant->stand_in == open)
+			open->grant->stand_in = NULL;
 		grant_note_close(open->grant);
 	}
 	open->name->delete_pending |= open->delete_on_close;

@@ -6,6 +6,18 @@ static unsigned count_others(const struct oplock_grant *grant, enum holder_kind 
 	return grant->file->holders[kind] - (grant->kind == kind && grant->held);
 }
 
+/* Under a delegation a client opens the file, and takes shared locks, without asking. */
+static bool could_read_and_lock(const struct oplock_grant *grant)
+{
+	const struct oplock_file *file = grant->file;
+	const struct lock all = { .rules = RULES_POSIX, .kind = LOCK_SHARED };
+
+	return share_count_writing(&file->shares) <= grant->write_opens &&
+	       share_count_denying_reading(&file->shares) <= grant->opens_denying_reading &&
+	       !(lock_table_has_strangers(&file->locks.table, grant->key.client) &&
+		 lock_table_refuses(&file->locks.table, &all, NULL));
+}
+
 /* What the other opens and grants of the file leave room for. */
 static unsigned room_beside_others(const struct oplock_grant *grant)
 {
@@ -23,6 +35,8 @@ static unsigned room_beside_others(const struct oplock_grant *grant)
 	/* Under W a client grants itself locks. An open for attributes can keep another's alive. */
 	if ((room & CACHE_W) && lock_table_has_strangers(&file->locks.table, grant->key.client))
 		room &= ~CACHE_W;
+	if (holder_rules[grant->kind].is_whole)
+		return could_read_and_lock(grant) ? room : CACHE_NONE;
 	if (grant_lasts(grant)) {
 		if (share_count_denying_reading(&file->shares) > grant->opens_denying_reading)
 			room &= ~CACHE_H;
@@ -31,8 +45,8 @@ static unsigned room_beside_others(const struct oplock_grant *grant)
 	/* [MS-FSA] 2.1.5.18.2: level 2 oplocks and handle leases do not mix. */
 	if (count_others(grant, HOLDER_OPLOCK))
 		room &= ~CACHE_H;
-	if (grant->kind == HOLDER_OPLOCK && file->handle_holders > file->lasting_handle_holders &&
-	    !file->writer)
+	if (grant->kind == HOLDER_OPLOCK && !file->writer &&
+	    file->handle_holders > file->lasting_handle_holders + file->holders[HOLDER_DELEGATION])
 		return CACHE_NONE;
 	return room;
 }

@@ -8,6 +8,7 @@ enum oplock_op {
 	OP_OPEN_ATTRIBUTES,
 	OP_OPEN_SECURITY, /* to read the security descriptor, and attributes */
 	OP_OPEN_DATA,
+	OP_OPEN_TO_WRITE,
 	OP_OVERWRITE,
 	OP_READ,
 	OP_WRITE,      /* also resize, allocate and punch */
@@ -20,7 +21,8 @@ enum oplock_op {
 	OP_CHANGE_ENTRIES,
 	OP_CHANGE_LISTING, /* of an entry's size, times or attributes, for its directory */
 	OP_STAT,
-	OP_ACQUIRE, /* waits until R can be granted; its ticket is `alone` and `in_turn` */
+	OP_STAT_TO_READ, /* a writer that cannot be asked for the size must write back */
+	OP_ACQUIRE,	 /* waits until R can be granted; its ticket is `alone` and `in_turn` */
 	OP_AWAIT_BREAKS,
 	/* What an operation becomes while share modes refuse it. Callers do not use these. */
 	OP_REFUSED_OPEN,
@@ -29,6 +31,11 @@ enum oplock_op {
 	OP_DENY_READING, /* they may, once a lasting holder has told of its opens */
 	OP_COUNT,
 };
+
+static inline bool op_asks_size(enum oplock_op op)
+{
+	return op == OP_STAT || op == OP_STAT_TO_READ;
+}
 
 /* A holder that has any right in `conflicts` is left with at most `keeps`. */
 struct break_rule {
@@ -51,6 +58,9 @@ struct holder_rules {
 	bool reports_size;     /* is asked for the size of what it keeps under W */
 	bool on_directories;
 	bool outlives_opens; /* and may hold RH, beside anybody's R */
+	bool has_lease;	     /* is not revoked for being late, but only when its lease ends */
+	bool is_whole; /* holds RH or RWH or nothing, and no R beside others' opens to write */
+	bool writes_buy_time; /* its writes during a break put the deadline off */
 };
 
 extern const struct op_rules op_rules[OP_COUNT];

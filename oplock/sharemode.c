@@ -29,6 +29,11 @@ unsigned share_count_denying_reading(const struct share_table *table)
 	return table->denying[__builtin_ctz(ACCESS_READ)];
 }
 
+unsigned share_count_writing(const struct share_table *table)
+{
+	return table->using[__builtin_ctz(ACCESS_WRITE)];
+}
+
 void share_add(struct share_table *table, struct share_mode mode)
 {
 	for (int bit = 0; bit < ACCESS_BITS; bit++) {

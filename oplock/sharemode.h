@@ -24,6 +24,7 @@ bool share_conflicts(const struct share_table *table, struct share_mode mode);
 /* Whether it keeps other opens from reading; and the number of opens that do. */
 bool share_denies_reading(struct share_mode mode);
 unsigned share_count_denying_reading(const struct share_table *table);
+unsigned share_count_writing(const struct share_table *table);
 
 void share_add(struct share_table *table, struct share_mode mode);
 void share_remove(struct share_table *table, struct share_mode mode);

@@ -33,6 +33,7 @@ enum holder_kind {
 	HOLDER_LEASE,	/* SMB 2.1's: any handles under one key; loses one right at a time */
 	HOLDER_NATIVE,	/* as an oplock, but R covers attributes and every break is confirmed */
 	HOLDER_LASTING, /* a native grant that needs no open; its H stands for opens for reading */
+	HOLDER_DELEGATION, /* NFS's: RH or RWH, and given back whole */
 	HOLDER_KINDS,
 };
 

@@ -15,6 +15,7 @@ AM_CPPFLAGS += $(CUNIT_CFLAGS)
 
 tests_bin_unit_oplock_SOURCES = \
 	tests/unit/oplock/breaks.c \
+	tests/unit/oplock/delegations.c \
 	tests/unit/oplock/grants.c \
 	tests/unit/oplock/interleavings.c \
 	tests/unit/oplock/lasting.c \

@@ -9,6 +9,7 @@ static void a_sole_opener_gets_what_its_kind_can_hold(void)
 		[HOLDER_LEASE] = { 0, R, 0, RH, 0, RW, 0, RWH },
 		[HOLDER_NATIVE] = { 0, R, 0, R, 0, RW, 0, RWH },
 		[HOLDER_LASTING] = { 0, R, 0, RH, 0, RW, 0, RWH },
+		[HOLDER_DELEGATION] = { 0, 0, 0, RH, 0, 0, 0, RWH },
 	};
 
 	for (enum holder_kind kind = 0; kind < HOLDER_KINDS; kind++) {
@@ -24,6 +25,7 @@ static void a_sole_opener_gets_what_its_kind_can_hold(void)
 
 static void a_second_opener_gets_what_is_left(void)
 {
+	/* The first may write, so there is no delegation. */
 	static const struct {
 		enum holder_kind first;
 		unsigned holds, second_gets[HOLDER_KINDS];

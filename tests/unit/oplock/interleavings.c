@@ -9,7 +9,8 @@ enum {
 
 static bool is_opening(const struct actor *actor)
 {
-	return actor->ticket.op == OP_OPEN_DATA || actor->ticket.op == OP_OVERWRITE;
+	return actor->ticket.op == OP_OPEN_DATA || actor->ticket.op == OP_OPEN_TO_WRITE ||
+	       actor->ticket.op == OP_OVERWRITE;
 }
 
 static void try_operation(struct actor *actor)
@@ -34,7 +35,12 @@ static void choose_operation(struct actor *actor)
 
 	actor->ticket.op = ops[random_below(ARRAY_SIZE(ops))];
 	if (!actor->grant.opens && random_below(4)) {
-		actor->ticket.op = random_below(4) ? OP_OPEN_DATA : OP_OVERWRITE;
+		bool writes = random_below(2);
+
+		actor->ticket.op = !writes	     ? OP_OPEN_DATA
+				   : random_below(2) ? OP_OPEN_TO_WRITE
+						     : OP_OVERWRITE;
+		actor->open.mode.access = ACCESS_READ | (writes ? ACCESS_WRITE : 0);
 		actor->open.mode.share = random_below(4) ? ACCESS_ALL : 0;
 	}
 	actor->ticket.in_turn = actor->ticket.op == OP_ACQUIRE;
@@ -110,6 +116,8 @@ static bool is_safe(const struct actor *holder, const struct actor *other)
 		return false;
 	if (grant->kind == HOLDER_LASTING && (grant->held & CACHE_H) &&
 	    other->grant.opens_denying_reading)
+		return false;
+	if (grant->kind == HOLDER_DELEGATION && grant->held && other->grant.write_opens)
 		return false;
 	if (!other->ticket.begun)
 		return true;

@@ -11,6 +11,7 @@ int main(int argc, char **argv)
 		{ "interleavings", NULL, NULL, world_reset, world_clear, interleaving_tests },
 		{ "locks", NULL, NULL, world_reset, world_clear, lock_tests },
 		{ "lasting", NULL, NULL, world_reset, world_clear, lasting_tests },
+		{ "delegations", NULL, NULL, world_reset, world_clear, delegation_tests },
 		CU_SUITE_INFO_NULL,
 	};
 

@@ -130,7 +130,7 @@ void end(struct actor *actor)
 enum status run(struct actor *actor, enum oplock_op op)
 {
 	bool opens = op == OP_OPEN_ATTRIBUTES || op == OP_OPEN_SECURITY || op == OP_OPEN_DATA ||
-		     op == OP_OVERWRITE;
+		     op == OP_OPEN_TO_WRITE || op == OP_OVERWRITE;
 	enum status st = opens ? begin_open(actor, op, NULL) : begin(actor, op);
 
 	if (st != ST_PARKED)

@@ -69,6 +69,6 @@ const char *letters(unsigned rights);
 const char *heard(void);
 
 extern CU_TestInfo sharing_tests[], grant_tests[], transition_tests[], break_tests[],
-	waiter_tests[], interleaving_tests[], lock_tests[], lasting_tests[];
+	waiter_tests[], interleaving_tests[], lock_tests[], lasting_tests[], delegation_tests[];
 
 #endif
