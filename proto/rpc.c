@@ -8,6 +8,7 @@
 enum {
 	MARK_SIZE = 4,
 	HEADER_ROOM = 64,
+	CREDENTIAL_AT = 32,
 	LARGEST_COPIED_DATA = 8 * 1024
 };
 
@@ -17,7 +18,7 @@ static bool_t xdr_nothing(XDR *xdr, void *value)
 	return TRUE;
 }
 
-static bool open_call(struct rpc_message *message)
+static bool open_call(const struct record *record, struct rpc_message *message)
 {
 	char credential[MAX_AUTH_BYTES], verifier[MAX_AUTH_BYTES];
 	struct rpc_msg header = {
@@ -29,6 +30,9 @@ static bool open_call(struct rpc_message *message)
 	message->xid = header.rm_xid;
 	message->procedure = (struct rpc_procedure){ header.rm_call.cb_prog, header.rm_call.cb_vers,
 						     header.rm_call.cb_proc };
+	message->credential = (struct rpc_credential){ (uint32_t)header.rm_call.cb_cred.oa_flavor,
+						       { record->bytes + CREDENTIAL_AT,
+							 header.rm_call.cb_cred.oa_length } };
 	return true;
 }
 
@@ -56,7 +60,18 @@ bool rpc_open(struct record *record, struct rpc_message *message)
 	memcpy(&direction, record->bytes + sizeof(uint32_t), sizeof(direction));
 	*message = (struct rpc_message){ .is_call = ntohl(direction) == CALL };
 	xdrmem_create(&message->rest, record->bytes, (u_int)record->size, XDR_DECODE);
-	return message->is_call ? open_call(message) : open_reply(message);
+	return message->is_call ? open_call(record, message) : open_reply(message);
+}
+
+bool rpc_has_other_version(const struct record *record, uint32_t *xid)
+{
+	uint32_t words[3];
+
+	if (record->size < sizeof(words))
+		return false;
+	memcpy(words, record->bytes, sizeof(words));
+	*xid = ntohl(words[0]);
+	return ntohl(words[1]) == CALL && ntohl(words[2]) != RPC_MSG_VERSION;
 }
 
 bool rpc_take(struct rpc_message *message, xdrproc_t decode, void *value)

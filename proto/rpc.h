@@ -7,6 +7,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "proto/span.h"
+
 #define RPC_LAST_FRAGMENT 0x80000000u
 
 /* One whole message, as received. It is released with free(). */
@@ -19,17 +21,26 @@ struct rpc_procedure {
 	uint32_t program, version, number;
 };
 
+struct rpc_credential {
+	uint32_t flavor;
+	span body;
+};
+
 /* A received message whose header has been read. It borrows the record. */
 struct rpc_message {
 	XDR rest;
 	uint32_t xid;
 	bool is_call;
-	struct rpc_procedure procedure; /* of a call */
-	enum accept_stat outcome;	/* of a reply; SYSTEM_ERR if it was denied */
+	struct rpc_procedure procedure;	  /* of a call */
+	struct rpc_credential credential; /* of a call */
+	enum accept_stat outcome;	  /* of a reply; SYSTEM_ERR if it was denied */
 };
 
 /* Returns false if the record is no RPC message. */
 bool rpc_open(struct record *record, struct rpc_message *message);
+
+/* After that: whether it is a call of another version of RPC. Then `xid` is set. */
+bool rpc_has_other_version(const struct record *record, uint32_t *xid);
 
 /* Decodes into a zeroed value, which then needs xdr_free() whatever the result. */
 bool rpc_take(struct rpc_message *message, xdrproc_t decode, void *value);

@@ -7,6 +7,7 @@
 #include <strings.h>
 
 #include "util/text.h"
+#include "util/units.h"
 
 bool address_parse(const char *text, struct address *address)
 {
@@ -72,6 +73,43 @@ bool address_same_host(const struct address *a, const struct address *b)
 		return false;
 	return a->any.sa_family == AF_INET ? a->v4.sin_addr.s_addr == b->v4.sin_addr.s_addr
 					   : IN6_ARE_ADDR_EQUAL(&a->v6.sin6_addr, &b->v6.sin6_addr);
+}
+
+static const unsigned char *bytes_of(const struct address *address, unsigned *bits)
+{
+	*bits = address->any.sa_family == AF_INET ? 32 : 128;
+	return *bits == 32 ? (const void *)&address->v4.sin_addr : &address->v6.sin6_addr;
+}
+
+bool network_parse(const char *text, struct network *network)
+{
+	char host[64], *slash;
+	uint64_t bits = 0;
+
+	if (!text_copy(host, sizeof(host), text))
+		return false;
+	slash = strchr(host, '/');
+	if (slash)
+		*slash = '\0';
+	if (!address_parse(host, &network->first) || (slash && !parse_number(slash + 1, &bits)))
+		return false;
+	bytes_of(&network->first, &network->bits);
+	if (bits > network->bits)
+		return false;
+	if (slash)
+		network->bits = (unsigned)bits;
+	return true;
+}
+
+bool network_contains(const struct network *network, const struct address *address)
+{
+	const unsigned whole = network->bits / 8, rest = network->bits % 8;
+	unsigned bits, own_bits;
+	const unsigned char *own = bytes_of(&network->first, &own_bits);
+	const unsigned char *other = bytes_of(address, &bits);
+
+	return bits == own_bits && memcmp(own, other, whole) == 0 &&
+	       (rest == 0 || (own[whole] ^ other[whole]) >> (8 - rest) == 0);
 }
 
 void address_make_reachable(struct address *address)

@@ -29,6 +29,15 @@ struct address_text address_format(const struct address *address);
 struct address_text address_format_host(const struct address *address);
 bool address_same_host(const struct address *a, const struct address *b);
 
+struct network {
+	struct address first;
+	unsigned bits;
+};
+
+/* An address, alone or with "/BITS". */
+bool network_parse(const char *text, struct network *network);
+bool network_contains(const struct network *network, const struct address *address);
+
 /* Turns "any address" into loopback, where a client on this machine can reach it. */
 void address_make_reachable(struct address *address);
 

@@ -90,6 +90,24 @@ static void print_smb_commands(const struct server *server, const struct share_c
 	}
 }
 
+static void print_nfs_commands(const struct server *server, const struct share_config *share)
+{
+	const struct words *listen = &server->config->listen;
+
+	for (size_t i = 0;
+	     server->nfs_port != PORT_OFF && config_is_exported(share) && i < listen->count; i++) {
+		struct address address;
+
+		address_parse(listen->at[i], &address);
+		address_make_reachable(&address);
+		printf("  sudo mount -t nfs -o vers=4.2,port=%d ", server->nfs_port);
+		printf(address.any.sa_family == AF_INET ? "%s:/" : "'[%s]':/",
+		       address_format_host(&address).text);
+		print_for_shell(share->name);
+		puts(" /mnt");
+	}
+}
+
 void banner_print(const struct server *server, const char *user, const char *new_password)
 {
 	for (size_t i = 0; i < server->config->share_count; i++) {
@@ -101,6 +119,7 @@ void banner_print(const struct server *server, const char *user, const char *new
 		print_local_command(server, share->name);
 		print_network_commands(server, share, user);
 		print_smb_commands(server, share, user);
+		print_nfs_commands(server, share);
 	}
 	if (new_password) {
 		fputs("Made the account ", stdout);

@@ -21,6 +21,7 @@ enum type {
 	PATH,
 	NAMES,
 	ADDRESSES,
+	NETWORKS,
 	SWITCH,
 	PORT,
 	DURATION,
@@ -49,6 +50,8 @@ static const struct key keys[] = {
 	{ "private-key",      SERVER(private_key),      PATH,      0, 0 },
 	{ "break-timeout",    SERVER(break_timeout_ms), DURATION,  50, 3600000 },
 	{ "session-lease",    SERVER(session_lease_ms), DURATION,  100, 3600000 },
+	{ "nfs-lease",        SERVER(nfs_lease_ms),     DURATION,  1000, 3600000 },
+	{ "nfs-register",     SERVER(nfs_register),     SWITCH,    0, 0 },
 	{ "login-timeout",    SERVER(login_timeout_ms), DURATION,  100, 3600000 },
 	{ "loops",            SERVER(loops),            COUNT,     1, 256 },
 	{ "workers",          SERVER(workers),          COUNT,     1, 1024 },
@@ -67,6 +70,11 @@ static const struct key keys[] = {
 	{ "run-as",           SHARE(run_as),            TEXT,      0, 0 },
 	{ "require-signing",    SHARE(require_signing),    SWITCH, 0, 0 },
 	{ "require-encryption", SHARE(require_encryption), SWITCH, 0, 0 },
+	{ "nfs-clients",      SHARE(nfs_clients),       NETWORKS,  0, 0 },
+	{ "nfs-privileged-ports", SHARE(nfs_privileged_ports), SWITCH, 0, 0 },
+	{ "nfs-sync",         SHARE(nfs_sync),          SWITCH,    0, 0 },
+	{ "root-squash",      SHARE(root_squash),       SWITCH,    0, 0 },
+	{ "all-squash",       SHARE(all_squash),        SWITCH,    0, 0 },
 };
 /* clang-format on */
 
@@ -80,10 +88,16 @@ void config_init(struct config *config)
 		.nfs_port = PORT_OFF,
 		.break_timeout_ms = 35000,
 		.session_lease_ms = 10000,
+		.nfs_lease_ms = 30000,
 		.login_timeout_ms = 10000,
 		.opens_per_client = 16384,
 		.grants_per_client = 262144,
 	};
+}
+
+static bool is_list(enum type type)
+{
+	return type == NAMES || type == ADDRESSES || type == NETWORKS;
 }
 
 static void clear_words(struct words *words)
@@ -101,7 +115,7 @@ static void free_values(void *section, bool of_share)
 
 		if (field && (key->type == TEXT || key->type == PATH))
 			free(*(char **)field);
-		else if (field && (key->type == NAMES || key->type == ADDRESSES))
+		else if (field && is_list(key->type))
 			clear_words(field);
 	}
 }
@@ -132,6 +146,15 @@ bool config_has_guests(const struct config *config)
 	return false;
 }
 
+bool config_is_exported(const struct share_config *share)
+{
+	for (size_t i = 0; i < share->nfs_clients.count; i++)
+		if (strcasecmp(share->nfs_clients.at[i], NO_NETWORK) != 0)
+			return true;
+	return !share->nfs_clients.count && !share->read_list.count && !share->write_list.count &&
+	       !share->require_signing && !share->require_encryption;
+}
+
 static bool check_share_name(const struct config *config, const char *name, struct problem *problem)
 {
 	if (!text_is_name(name, NAME_MAX) || strpbrk(name, "/\\") ||
@@ -158,7 +181,9 @@ struct share_config *config_add_share(struct config *config, const char *name,
 	if (!shares)
 		return NULL;
 	config->shares = shares;
-	shares[config->share_count] = (struct share_config){ .name = strdup(name) };
+	shares[config->share_count] = (struct share_config){ .name = strdup(name),
+							     .root_squash = true,
+							     .nfs_sync = true };
 	return shares[config->share_count].name ? &shares[config->share_count++] : NULL;
 }
 
@@ -176,20 +201,32 @@ static bool add_word(struct words *words, const char *word, size_t length, struc
 	return true;
 }
 
+static bool check_word(enum type type, const char *word, struct problem *problem)
+{
+	struct network network;
+	struct address address;
+
+	if (type == ADDRESSES && !address_parse(word, &address))
+		return problem_set(problem, "%s is not an IPv4 or IPv6 address", word);
+	if (type == NETWORKS && strcasecmp(word, NO_NETWORK) != 0 && !network_parse(word, &network))
+		return problem_set(
+			problem,
+			"%s is not an address, a network such as 192.168.1.0/24, or " NO_NETWORK,
+			word);
+	return true;
+}
+
 static bool add_words(struct words *words, enum type type, const char *value,
 		      struct problem *problem)
 {
 	static const char separators[] = ", \t\"'";
-	struct address address;
 
 	for (value += strspn(value, separators); *value; value += strspn(value, separators)) {
 		size_t length = strcspn(value, separators);
 
-		if (!add_word(words, value, length, problem))
+		if (!add_word(words, value, length, problem) ||
+		    !check_word(type, words->at[words->count - 1], problem))
 			return false;
-		if (type == ADDRESSES && !address_parse(words->at[words->count - 1], &address))
-			return problem_set(problem, "%s is not an IPv4 or IPv6 address",
-					   words->at[words->count - 1]);
 		value += length;
 	}
 	return true;
@@ -239,7 +276,7 @@ static bool set_value(const struct key *key, void *section, const struct config_
 
 	if (value[strspn(value, ", \t")] == '\0')
 		return problem_set(problem, "it needs a value");
-	if (key->type == NAMES || key->type == ADDRESSES) {
+	if (is_list(key->type)) {
 		if (!seen)
 			clear_words(field);
 		return add_words(field, key->type, value, problem);

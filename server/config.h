@@ -12,6 +12,8 @@ enum {
 	MOST_SHARES = 1024
 };
 
+#define NO_NETWORK "none" /* in a list of them */
+
 struct words {
 	char **at;
 	size_t count;
@@ -21,16 +23,18 @@ struct share_config {
 	char *name, *path, *run_as;
 	bool read_only, guest, require_signing, require_encryption;
 	struct words read_list, write_list;
+	struct words nfs_clients;
+	bool root_squash, all_squash, nfs_privileged_ports, nfs_sync;
 };
 
 struct config {
 	char *state, *certificate, *private_key;
 	struct words listen;
 	int port, smb_port, nfs_port;
-	uint64_t break_timeout_ms, session_lease_ms, login_timeout_ms;
+	uint64_t break_timeout_ms, session_lease_ms, nfs_lease_ms, login_timeout_ms;
 	uint64_t loops, workers, connections, opens_per_client, descriptors; /* 0 until chosen */
 	uint64_t grants_per_client;
-	bool verbose, smb_require_signing, smb_require_encryption;
+	bool verbose, smb_require_signing, smb_require_encryption, nfs_register;
 
 	struct share_config *shares;
 	size_t share_count;
@@ -46,6 +50,9 @@ struct share_config *config_add_share(struct config *config, const char *name,
 				      struct problem *problem);
 const struct share_config *config_find_share(const struct config *config, const char *name);
 bool config_has_guests(const struct config *config);
+
+/* Whether NFS serves it to anybody. NFS has no accounts, so a share with lists of them must say. */
+bool config_is_exported(const struct share_config *share);
 
 /* Where a setting stands, which decides the keys that it may name. */
 struct config_place {

@@ -158,3 +158,20 @@ void listeners_close(struct listeners *listeners)
 		free(listener);
 	}
 }
+
+/* A client that has vanished is found within a minute; one that is only idle answers the probes. */
+enum {
+	QUIET_SECONDS = 30,
+	PROBE_SECONDS = 10,
+	PROBES = 3,
+	UNANSWERED_MS = 60000
+};
+
+void socket_watch_for_death(int fd)
+{
+	setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){ 1 }, sizeof(int));
+	setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &(int){ QUIET_SECONDS }, sizeof(int));
+	setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &(int){ PROBE_SECONDS }, sizeof(int));
+	setsockopt(fd, IPPROTO_TCP, TCP_KEEPCNT, &(int){ PROBES }, sizeof(int));
+	setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){ UNANSWERED_MS }, sizeof(int));
+}

@@ -25,4 +25,7 @@ bool listen_in_directory(struct listeners *listeners, const char *directory, con
 
 void listeners_close(struct listeners *listeners);
 
+/* For a TCP connection whose protocol has no heartbeat of its own. */
+void socket_watch_for_death(int fd);
+
 #endif

@@ -23,11 +23,14 @@ server_libserver_la_SOURCES = \
 	server/events.h \
 	server/files/acquire.c \
 	server/files/attributes.c \
+	server/files/bracket.c \
 	server/files/breaks.c \
 	server/files/call.c \
 	server/files/client.c \
 	server/files/close.c \
 	server/files/data.c \
+	server/files/delegate.c \
+	server/files/descriptors.c \
 	server/files/dormant.c \
 	server/files/enrollment.c \
 	server/files/entries.c \
@@ -57,6 +60,7 @@ server_libserver_la_SOURCES = \
 	server/files/roster.c \
 	server/files/roster.h \
 	server/files/share.c \
+	server/files/stateless.h \
 	server/files/subject.c \
 	server/files/watch.c \
 	server/files/windows.c \
@@ -83,6 +87,49 @@ server_libserver_la_SOURCES = \
 	server/native/steps_names.c \
 	server/native/steps_opens.c \
 	server/native/steps_recovery.c \
+	server/nfs/archive.c \
+	server/nfs/archive.h \
+	server/nfs/connection.c \
+	server/nfs/data.c \
+	server/nfs/door.c \
+	server/nfs/door.h \
+	server/nfs/exports.c \
+	server/nfs/handles.c \
+	server/nfs/listing.c \
+	server/nfs/names.c \
+	server/nfs/nfs.h \
+	server/nfs/operations.h \
+	server/nfs/portmap.c \
+	server/nfs/request.c \
+	server/nfs/v3/attributes.c \
+	server/nfs/v3/contents.c \
+	server/nfs/v3/dispatch.c \
+	server/nfs/v3/entries.c \
+	server/nfs/v3/internal.h \
+	server/nfs/v3/mount.c \
+	server/nfs/v3/replay.c \
+	server/nfs/v3/v3.h \
+	server/nfs/v4/attributes.c \
+	server/nfs/v4/callbacks.c \
+	server/nfs/v4/clients.c \
+	server/nfs/v4/compound.c \
+	server/nfs/v4/compound.h \
+	server/nfs/v4/data.c \
+	server/nfs/v4/delegations.c \
+	server/nfs/v4/entries.c \
+	server/nfs/v4/leases.c \
+	server/nfs/v4/locks.c \
+	server/nfs/v4/lookup.c \
+	server/nfs/v4/notices.c \
+	server/nfs/v4/opens.c \
+	server/nfs/v4/sessions.c \
+	server/nfs/v4/settings.c \
+	server/nfs/v4/slots.c \
+	server/nfs/v4/state.h \
+	server/nfs/v4/stateids.c \
+	server/nfs/v4/table.c \
+	server/nfs/v4/v4.h \
+	server/nfs/v4/xattrs.c \
 	server/options.c \
 	server/options.h \
 	server/password.c \
@@ -127,7 +174,7 @@ server_libserver_la_SOURCES = \
 	server/state.c \
 	server/state.h
 server_libserver_la_LIBADD = oplock/liboplock.la vfs/libvfs.la proto/libproto.la proto/smb/libsmb.la \
-	util/libjson.la util/libutil.la $(SQLITE_LIBS) $(INIH_LIBS)
+	proto/libnfsxdr.la util/libchecksum.la util/libjson.la util/libutil.la $(SQLITE_LIBS) $(INIH_LIBS)
 
 tenured_SOURCES = server/main.c
 tenured_LDADD = server/libserver.la $(ALLOCATOR)

@@ -9,6 +9,7 @@
 #include "server/files/inspect.h"
 #include "server/files/recovery.h"
 #include "server/native/native.h"
+#include "server/nfs/nfs.h"
 #include "server/options.h"
 #include "server/password.h"
 #include "server/smb/smb.h"
@@ -24,6 +25,7 @@ struct daemon {
 	struct server server;
 	struct native *native;
 	struct smb *smb;
+	struct nfs *nfs;
 	struct admin *admin;
 	struct event *signals[ARRAY_SIZE(handled_signals)], *stop_timer;
 
@@ -60,10 +62,11 @@ static void go_on_stopping(evutil_socket_t fd, short what, void *argument)
 		files_freeze(daemon->server.files);
 		native_close(daemon->native);
 		smb_close(daemon->smb);
+		nfs_close(daemon->nfs);
 		admin_close(daemon->admin);
 	}
 	if (daemon->phase == CLOSING && native_is_idle(daemon->native) &&
-	    smb_is_idle(daemon->smb) && admin_is_idle(daemon->admin) &&
+	    smb_is_idle(daemon->smb) && nfs_is_idle(daemon->nfs) && admin_is_idle(daemon->admin) &&
 	    files_is_idle(daemon->server.files))
 		loop_stop(daemon->server.loops[0]);
 	else
@@ -131,11 +134,10 @@ static bool start(struct daemon *daemon, const struct options *options, struct p
 	if (options->user &&
 	    !accounts_add_for_run(server->accounts, options->user, options->password, problem))
 		return false;
-	if (options->config.nfs_port != PORT_OFF)
-		log_warning("this release has no NFS door; nfs-port does nothing");
 	daemon->native = native_open(server, problem);
 	daemon->smb = daemon->native ? smb_open(server, problem) : NULL;
-	daemon->admin = daemon->smb ? admin_open(server, problem) : NULL;
+	daemon->nfs = daemon->smb ? nfs_open(server, problem) : NULL;
+	daemon->admin = daemon->nfs ? admin_open(server, problem) : NULL;
 	return daemon->admin && catch_signals(daemon, problem) &&
 	       server_start_loops(server, problem) && greet(server, options->user, problem);
 }
@@ -161,6 +163,7 @@ static enum exit_code serve(const struct options *options)
 	if (daemon.stop_timer)
 		event_free(daemon.stop_timer);
 	admin_free(daemon.admin);
+	nfs_free(daemon.nfs);
 	smb_free(daemon.smb);
 	native_free(daemon.native);
 	server_close(&daemon.server);

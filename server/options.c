@@ -22,7 +22,7 @@ static const char usage[] =
 	"  --listen ADDRESS       default 127.0.0.1; may repeat\n"
 	"  --port N               default 7049; 0 picks a free port, off closes the door\n"
 	"  --smb-port N           default 4445; 0 and off as above\n"
-	"  --nfs-port off         this release has no NFS door\n"
+	"  --nfs-port N           for NFS and MOUNT; default off; 0 as above\n"
 	"  --user NAME --password-file FILE\n"
 	"                         an account for this run only, with all shares\n"
 	"  --guest                let anyone in, without a password\n"

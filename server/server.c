@@ -37,7 +37,8 @@ bool server_open(struct server *server, const struct config *config, struct prob
 	*server = (struct server){ .config = config,
 				   .started = clock_wall(),
 				   .port = config->port,
-				   .smb_port = config->smb_port };
+				   .smb_port = config->smb_port,
+				   .nfs_port = config->nfs_port };
 	server->umask = umask(0); /* clients choose their files' modes */
 	text_copy(server->own_user, sizeof(server->own_user), user ? user->pw_name : "owner");
 	if (RAND_bytes((unsigned char *)&server->boot_verifier, sizeof(server->boot_verifier)) != 1)

@@ -24,7 +24,7 @@ struct server {
 	unsigned umask;		/* the one it was started with, for clients that choose no mode */
 	char own_user[USER_NAME_SIZE];
 
-	int port, smb_port; /* the doors', once they listen */
+	int port, smb_port, nfs_port; /* the doors', once they listen */
 	struct fingerprint fingerprint;
 };
 

@@ -1,5 +1,6 @@
 #include "util/loop.h"
 
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
@@ -19,6 +20,8 @@ struct loop {
 	pthread_mutex_t lock;
 	struct list mail;
 	unsigned own_posts;
+	struct event *poller;
+	uint64_t awake_until_us;
 	struct task stop;
 	atomic_bool stop_is_posted;
 	pthread_t thread;
@@ -49,6 +52,24 @@ static bool run_mail(struct loop *loop)
 static void on_bell(evutil_socket_t fd, short what, void *loop)
 {
 	run_mail(loop);
+}
+
+/* While a timer is due, libevent polls without waiting. */
+static void on_polled(evutil_socket_t fd, short what, void *argument)
+{
+	struct loop *loop = argument;
+
+	if (clock_us() >= loop->awake_until_us)
+		return;
+	sched_yield(); /* the peer may be waiting for this very core */
+	timer_set_ms(loop->poller, 0);
+}
+
+void loop_stay_awake(struct loop *loop, uint64_t until_us)
+{
+	loop->awake_until_us = until_us;
+	if (until_us && !evtimer_pending(loop->poller, NULL))
+		timer_set_ms(loop->poller, 0);
 }
 
 static void stop_here(struct task *task)
@@ -87,7 +108,9 @@ struct loop *loop_new(void)
 	if (loop->bell >= 0 && loop->base)
 		loop->mail_event = event_new(loop->base, loop->bell, EV_READ | EV_PERSIST | EV_ET,
 					     on_bell, loop);
-	if (!loop->mail_event || event_add(loop->mail_event, NULL) != 0) {
+	if (loop->base)
+		loop->poller = evtimer_new(loop->base, on_polled, loop);
+	if (!loop->mail_event || !loop->poller || event_add(loop->mail_event, NULL) != 0) {
 		loop_free(loop);
 		return NULL;
 	}
@@ -107,6 +130,8 @@ void loop_free(struct loop *loop)
 	loop_run_mail(loop);
 	if (loop->mail_event)
 		event_free(loop->mail_event);
+	if (loop->poller)
+		event_free(loop->poller);
 	if (loop->base)
 		event_base_free(loop->base);
 	if (loop->bell >= 0)

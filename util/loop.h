@@ -32,6 +32,9 @@ void loop_stop(struct loop *loop);
 /* From any thread. Tasks run in the order posted, and never inside this call. */
 void loop_post(struct loop *loop, struct task *task);
 
+/* On its thread: it polls rather than sleeps until clock_us() is there. With 0 it may sleep now. */
+void loop_stay_awake(struct loop *loop, uint64_t until_us);
+
 /* Sets or moves a timer event. */
 void timer_set_ms(struct event *timer, uint64_t delay_ms);
 

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "vfs/internal.h"
+#include "vfs/record.h"
 #include "vfs/stream.h"
 
 struct descriptor_path path_of_descriptor(int fd)
@@ -217,6 +218,34 @@ static bool lock(struct vfs_file *file, bool may_block)
 	return true;
 }
 
+/* For what has been allowed already: the thread's account may be another than the first opener's.
+ */
+static enum status open_as_daemon(struct vfs_file *file, const struct vfs_place *place,
+				  unsigned mode, bool may_block)
+{
+	const struct vfs_identity *identity = act_as_daemon_briefly();
+	enum status st = open_from(file, place, mode, may_block);
+
+	act_as_again(identity);
+	return st;
+}
+
+static bool fits(const struct vfs_file *file, unsigned mode)
+{
+	return file->fd >= 0 && !(mode & ~file->mode);
+}
+
+static enum status widen(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+			 bool may_block)
+{
+	enum status st = open_from(file, place, file->mode | mode, may_block);
+
+	if (st == ST_DENIED && (file->mode & ~mode) &&
+	    vfs_check_access(&place->file, mode) == ST_OK)
+		return open_as_daemon(file, place, file->mode | mode, may_block);
+	return st;
+}
+
 enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
 			  bool may_block)
 {
@@ -224,12 +253,42 @@ enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, 
 
 	if (!lock(file, may_block))
 		return ST_WOULD_BLOCK;
-	if (place->is_stream || (file->fd >= 0 && !(mode & ~file->mode)))
+	if (place->is_stream || fits(file, mode))
 		st = vfs_check_access(&place->file, mode);
 	else
-		st = open_from(file, place, file->mode | mode, may_block);
+		st = widen(file, place, mode, may_block);
 	if (st == ST_OK && place->is_stream)
 		st = open_stream(file, place, may_block);
+	pthread_mutex_unlock(&file->lock);
+	return st;
+}
+
+static enum status open_with_loan(struct vfs_file *file, const struct vfs_place *place,
+				  unsigned mode)
+{
+	pthread_mutex_t *records = records_lock(file->vfs, file->id.inode);
+	enum status st = ST_DENIED;
+	struct loan loan;
+
+	if (record_lend(&place->file, S_IRUSR | S_IWUSR, &loan)) {
+		st = open_from(file, place, mode, true);
+		record_take_back(&place->file, &loan);
+	}
+	pthread_mutex_unlock(records);
+	return st;
+}
+
+enum status vfs_file_force_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+				bool may_block)
+{
+	enum status st = ST_OK;
+
+	if (!lock(file, may_block))
+		return ST_WOULD_BLOCK;
+	if (!fits(file, mode))
+		st = open_as_daemon(file, place, file->mode | mode, may_block);
+	if (st == ST_DENIED)
+		st = may_block ? open_with_loan(file, place, file->mode | mode) : ST_WOULD_BLOCK;
 	pthread_mutex_unlock(&file->lock);
 	return st;
 }
@@ -253,13 +312,15 @@ enum status vfs_file_adopt(struct vfs_file *file, struct vfs_place *created)
 
 static enum status open_again(struct vfs_file *file, struct vfs_export *export)
 {
+	const struct vfs_identity *identity = act_as_daemon_briefly();
 	struct vfs_place place;
 	enum status st = resolve_issued(export, &file->id, &place);
 
-	if (st != ST_OK)
-		return st;
-	st = open_from(file, &place, file->mode, true);
-	vfs_release(&place);
+	if (st == ST_OK) {
+		st = open_from(file, &place, file->mode, true);
+		vfs_release(&place);
+	}
+	act_as_again(identity);
 	return st;
 }
 

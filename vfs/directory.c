@@ -69,6 +69,7 @@ enum status vfs_mknod(struct vfs_place *place, uint32_t mode)
 
 enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
 {
+	uint64_t moment = names_moment(file->export->vfs->names);
 	struct file_attr attr;
 
 	if (file->stream || to->is_stream)
@@ -79,29 +80,28 @@ enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
 		   AT_SYMLINK_FOLLOW) != 0)
 		return status_from_errno(errno);
 	if (vfs_stat(file, true, &attr) == ST_OK)
-		remember_seen(file->export, &attr, &to->parent_id, to->name);
+		remember_seen(file->export, &attr, &to->parent_id, to->name, moment);
 	return ST_OK;
 }
 
 static void forget_name(const struct vfs_place *place)
 {
 	struct names *names = place->file.export->vfs->names;
+	struct stat now;
 
 	discard_spills_if_unlinked(place);
 	if (place->exists && has_other_names(&place->attr))
 		names_forget_link(names, &place->attr.id, &place->parent_id, place->name);
 	else if (place->exists)
 		names_forget(names, &place->attr.id);
+	if (place->exists && fstat(place->file.fd, &now) == 0 && now.st_nlink == 0)
+		search_note_deleted(place->file.export->vfs, &place->attr.id);
 }
 
-enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
+static enum status move(const struct vfs_place *from, const struct vfs_place *to)
 {
-	int result;
-
-	if (from->is_stream || to->is_stream)
-		return stream_rename(from, to);
-	result = renameat2(from->parent.fd, from->name, to->parent.fd, to->name,
-			   to->exists ? 0 : RENAME_NOREPLACE);
+	int result = renameat2(from->parent.fd, from->name, to->parent.fd, to->name,
+			       to->exists ? 0 : RENAME_NOREPLACE);
 
 	/* EINVAL is also the answer of a file system that lacks the flag. */
 	if (result != 0 && errno == EINVAL && !to->exists) {
@@ -117,8 +117,21 @@ enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
 	if (result != 0)
 		return errno == EEXIST && to->exists ? ST_NOT_EMPTY : status_from_errno(errno);
 	forget_name(to);
-	names_remember(from->file.export->vfs->names, &from->attr.id, &to->parent_id, to->name);
+	names_move(from->file.export->vfs->names, &from->attr.id, &to->parent_id, to->name);
 	return ST_OK;
+}
+
+enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
+{
+	struct vfs *vfs = from->file.export->vfs;
+	enum status st;
+
+	if (from->is_stream || to->is_stream)
+		return stream_rename(from, to);
+	pthread_rwlock_rdlock(&vfs->renaming);
+	st = move(from, to);
+	pthread_rwlock_unlock(&vfs->renaming);
+	return st;
 }
 
 enum status vfs_remove(const struct vfs_place *place)
@@ -214,6 +227,12 @@ static enum status describe_entry(const struct vfs_object *directory, const stru
 								&entry->attr);
 	if (st == ST_OK && is_folder_renamed(directory, entry))
 		return ST_NOT_FOUND;
+	if (st == ST_OK && listing->shows_birth) {
+		struct file_attr as_set = entry->attr;
+
+		add_windows_at(export->vfs, directory->fd, entry->name, &as_set);
+		entry->attr.born = as_set.born;
+	}
 	if (st != ST_OK || !listing->for_windows)
 		return st;
 	add_windows_at(export->vfs, directory->fd, entry->name, &entry->attr);
@@ -224,6 +243,7 @@ static enum status describe_entry(const struct vfs_object *directory, const stru
 
 enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *listing)
 {
+	uint64_t moment = names_moment(directory->export->vfs->names);
 	DIR *entries = open_entries(directory, listing->cookie);
 	struct file_attr own;
 	enum status st;
@@ -244,7 +264,7 @@ enum status vfs_list(const struct vfs_object *directory, struct vfs_listing *lis
 		entry.cookie = (uint64_t)found->d_off;
 		st = describe_entry(directory, &own.id, listing, &entry);
 		if (st == ST_OK && !listing->for_windows)
-			remember_seen(directory->export, &entry.attr, &own.id, entry.name);
+			remember_seen(directory->export, &entry.attr, &own.id, entry.name, moment);
 		if (st == ST_OK && !listing->take(listing->context, &entry))
 			break;
 		if (st == ST_NOT_FOUND) /* not wanted, or removed since it was read */

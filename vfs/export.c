@@ -1,5 +1,6 @@
 /* Setting storage up, and the account that a thread acts as. */
 #include <fcntl.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/syscall.h>
@@ -38,6 +39,7 @@ struct vfs *vfs_new(unsigned descriptor_budget, struct problem *problem)
 	pthread_mutex_init(&vfs->filesystems_lock, NULL);
 	pthread_mutex_init(&vfs->files_lock, NULL);
 	pthread_mutex_init(&vfs->search_lock, NULL);
+	vfs->renaming = (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
 	for (int i = 0; i < RECORD_LOCKS; i++)
 		pthread_mutex_init(&vfs->record_locks[i], NULL);
 	pthread_mutex_init(&vfs->streams_lock, NULL);
@@ -116,6 +118,11 @@ struct vfs_export *vfs_export_open(struct vfs *vfs, const char *directory, struc
 	return export;
 }
 
+const struct file_id *vfs_root_id(const struct vfs_export *export)
+{
+	return &export->root_id;
+}
+
 void vfs_export_close(struct vfs_export *export)
 {
 	if (!export)
@@ -141,16 +148,30 @@ enum {
 };
 #endif
 
+static _Thread_local const struct vfs_identity *acting_as;
+
+/* Root needs no supplementary groups, so those are left as they are. */
+static void become_root(void)
+{
+	syscall(SET_UID, -1, 0, -1);
+	syscall(SET_GID, -1, getgid(), -1);
+}
+
 enum status vfs_act_as(const struct vfs_identity *identity)
 {
 	/* A new thread has whatever identity the one that started it had at the time. */
 	static _Thread_local bool was_reset;
+	static _Thread_local gid_t own_gid;
 
-	if (!was_reset && getuid() == 0)
-		vfs_act_as_daemon();
+	if (!was_reset) {
+		own_gid = getgid();
+		if (getuid() == 0)
+			become_root();
+	}
 	was_reset = true;
-	if (!identity)
+	if (!identity || (identity->uid == 0 && identity->gid == own_gid))
 		return ST_OK;
+	acting_as = identity;
 	if (syscall(SET_GROUPS, identity->group_count, identity->groups) == 0 &&
 	    syscall(SET_GID, -1, identity->gid, -1) == 0 &&
 	    syscall(SET_UID, -1, identity->uid, -1) == 0)
@@ -159,9 +180,29 @@ enum status vfs_act_as(const struct vfs_identity *identity)
 	return ST_DENIED;
 }
 
-/* Root needs no supplementary groups, so those are left as they are. */
 void vfs_act_as_daemon(void)
 {
-	syscall(SET_UID, -1, 0, -1);
-	syscall(SET_GID, -1, getgid(), -1);
+	if (acting_as)
+		become_root();
+	acting_as = NULL;
+}
+
+const struct vfs_identity *act_as_daemon_briefly(void)
+{
+	const struct vfs_identity *identity = acting_as;
+
+	vfs_act_as_daemon();
+	return identity;
+}
+
+/* It has worked before, so only want of memory can fail it; and it must not go on as root. */
+void act_as_again(const struct vfs_identity *identity)
+{
+	while (vfs_act_as(identity) != ST_OK)
+		sched_yield();
+}
+
+bool vfs_thread_owns(const struct file_attr *attr)
+{
+	return attr->uid == geteuid();
 }

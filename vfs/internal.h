@@ -9,7 +9,8 @@
 #include "vfs/vfs.h"
 
 enum {
-	RECORD_LOCKS = 64
+	RECORD_LOCKS = 64,
+	GONE_SLOTS = 64 * 1024
 };
 
 struct filesystem {
@@ -22,6 +23,7 @@ struct filesystem {
 struct vfs {
 	int own_descriptors; /* /proc/self/fd */
 	struct names *names;
+	_Atomic uint64_t gone[GONE_SLOTS]; /* marks of files that are not worth a search */
 	struct indexes *indexes;
 	bool kernel_has_fine_times;
 
@@ -34,6 +36,10 @@ struct vfs {
 	atomic_uint descriptors;
 	unsigned descriptor_budget;
 
+	/* Shared by renames, from the kernel's part until the table of names has followed. */
+	pthread_rwlock_t renaming;
+
+	atomic_uint searchers; /* under way, or waiting for the lock */
 	pthread_mutex_t search_lock;
 	int64_t search_credit_ms;
 	uint64_t search_credited_at_ms;
@@ -127,7 +133,7 @@ enum status look_up(struct vfs_place *place, bool may_block);
 
 /* Tells the table of names. */
 void remember_seen(struct vfs_export *export, const struct file_attr *attr,
-		   const struct file_id *parent, const char *name);
+		   const struct file_id *parent, const char *name, uint64_t moment);
 
 static inline bool has_other_names(const struct file_attr *attr)
 {
@@ -144,6 +150,15 @@ enum status make_canonical(struct vfs_export *export, char path[PATH_MAX], bool 
 
 /* Walks the export for a file whose name has changed, and remembers the way to it. */
 enum status search_export(struct vfs_export *export, const struct file_id *id);
+
+/* Whether it was lately deleted by this daemon, or searched for in vain. Never blocks. */
+bool search_is_hopeless(struct vfs_export *export, const struct file_id *id);
+void search_note_found(struct vfs_export *export, const struct file_id *id);
+void search_note_deleted(struct vfs *vfs, const struct file_id *id);
+
+/* Makes the thread the daemon again. Returns what it acted as, for act_as_again(). */
+const struct vfs_identity *act_as_daemon_briefly(void);
+void act_as_again(const struct vfs_identity *identity);
 
 /* Evicts descriptors until the budget has room for another. */
 enum status make_descriptor_room(struct vfs *vfs, bool may_block);

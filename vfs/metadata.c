@@ -14,7 +14,8 @@
 
 enum status vfs_check_access(const struct vfs_object *file, unsigned mode)
 {
-	int wanted = (mode & VFS_READ ? R_OK : 0) | (mode & VFS_WRITE ? W_OK : 0);
+	int wanted = (mode & VFS_READ ? R_OK : 0) | (mode & VFS_WRITE ? W_OK : 0) |
+		     (mode & VFS_EXECUTE ? X_OK : 0);
 
 	if (!wanted)
 		return ST_OK;
@@ -47,8 +48,14 @@ static enum status change_mode(const struct vfs_object *file, uint32_t mode)
 enum status vfs_change(const struct vfs_object *file, const struct attr_change *change)
 {
 	const struct timespec times[] = { change->accessed, change->modified };
-	enum status st = change->set_mode ? change_mode(file, change->mode) : ST_OK;
+	enum status st = ST_OK;
 
+	if (change->set_uid || change->set_gid)
+		st = status_of_call(
+			fchownat(file->fd, "", change->set_uid ? change->uid : (uid_t)-1,
+				 change->set_gid ? change->gid : (gid_t)-1, AT_EMPTY_PATH));
+	if (st == ST_OK && change->set_mode)
+		st = change_mode(file, change->mode);
 	if (st == ST_OK && (times[0].tv_nsec != UTIME_OMIT || times[1].tv_nsec != UTIME_OMIT))
 		st = status_of_call(utimensat(file->fd, "", times, AT_EMPTY_PATH));
 	return st == ST_OK ? change_windows(file, change) : st;

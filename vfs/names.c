@@ -1,14 +1,18 @@
 #include "vfs/names.h"
 
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "util/text.h"
 #include "vfs/vfs.h"
 
+#define BY_A_MOVE UINT64_MAX
+
 enum {
 	SHARD_BITS = 4,
-	SHARDS = 1 << SHARD_BITS
+	SHARDS = 1 << SHARD_BITS,
+	DEEPEST = PATH_MAX / 2 /* outdated entries can form a cycle */
 };
 
 struct entry {
@@ -16,7 +20,8 @@ struct entry {
 	struct list by_use;
 	struct file_id id, parent;
 	struct entry *other; /* another hard link; it is in no table, and has no other */
-	bool is_kept;
+	uint64_t moved_at;   /* the count of moves after the one that put it here; or 0 */
+	bool is_kept, is_archived;
 	char name[];
 };
 
@@ -29,6 +34,8 @@ struct shard {
 
 struct names {
 	struct shard shards[SHARDS];
+	struct name_archive *archive;
+	atomic_uint_fast64_t moves;
 };
 
 struct names *names_new(size_t most)
@@ -129,11 +136,12 @@ static struct entry *entry_new(const struct file_id *id, const struct file_id *p
 }
 
 static void remember(struct names *names, const struct file_id *id, const struct file_id *parent,
-		     const char *name, bool old_name_stays)
+		     const char *name, bool old_name_stays, uint64_t moment)
 {
 	struct shard *shard = lock_shard(names, id);
 	struct entry *old = use(shard, id);
-	struct entry *entry = is_at(old, parent, name) ? NULL : entry_new(id, parent, name);
+	bool is_news = !is_at(old, parent, name) && !(old && old->moved_at > moment);
+	struct entry *entry = is_news ? entry_new(id, parent, name) : NULL;
 	bool is_kept = old && old->is_kept;
 
 	if (entry && old) {
@@ -146,19 +154,26 @@ static void remember(struct names *names, const struct file_id *id, const struct
 	}
 	if (entry)
 		put_in(shard, entry, is_kept);
+	if (moment == BY_A_MOVE && (entry || old))
+		(entry ? entry : old)->moved_at = atomic_fetch_add(&names->moves, 1) + 1;
 	pthread_mutex_unlock(&shard->lock);
 }
 
-void names_remember(struct names *names, const struct file_id *id, const struct file_id *parent,
-		    const char *name)
+uint64_t names_moment(struct names *names)
 {
-	remember(names, id, parent, name, false);
+	return atomic_load(&names->moves);
+}
+
+void names_remember(struct names *names, const struct file_id *id, const struct file_id *parent,
+		    const char *name, uint64_t moment)
+{
+	remember(names, id, parent, name, false, moment);
 }
 
 void names_remember_link(struct names *names, const struct file_id *id,
-			 const struct file_id *parent, const char *name)
+			 const struct file_id *parent, const char *name, uint64_t moment)
 {
-	remember(names, id, parent, name, true);
+	remember(names, id, parent, name, true, moment);
 }
 
 void names_forget_link(struct names *names, const struct file_id *id, const struct file_id *parent,
@@ -192,7 +207,74 @@ void names_forget(struct names *names, const struct file_id *id)
 	struct shard *shard = lock_shard(names, id);
 
 	drop(shard, use(shard, id));
+	if (names->archive)
+		names->archive->note(names->archive, ARCHIVE_DROP, id, id, "");
 	pthread_mutex_unlock(&shard->lock);
+}
+
+void names_use_archive(struct names *names, struct name_archive *archive)
+{
+	names->archive = archive;
+}
+
+void names_archive(struct names *names, const struct file_id *id, bool all_the_way)
+{
+	struct file_id at = *id;
+	bool goes_on = names->archive != NULL;
+
+	for (int depth = 0; goes_on && depth < DEEPEST; depth++) {
+		struct shard *shard = lock_shard(names, &at);
+		struct entry *entry = use(shard, &at);
+
+		goes_on = entry && (all_the_way || !entry->is_archived);
+		if (entry && !entry->is_archived)
+			entry->is_archived = names->archive->note(names->archive, ARCHIVE_ADD, &at,
+								  &entry->parent, entry->name);
+		if (entry)
+			at = entry->parent;
+		pthread_mutex_unlock(&shard->lock);
+	}
+}
+
+void names_move(struct names *names, const struct file_id *id, const struct file_id *parent,
+		const char *name)
+{
+	remember(names, id, parent, name, false, BY_A_MOVE);
+	if (names->archive)
+		names->archive->note(names->archive, ARCHIVE_MOVE, id, parent, name);
+	names_archive(names, parent, false);
+}
+
+static void remember_archived(struct names *names, const struct file_id *id,
+			      const struct file_id *parent, const char *name)
+{
+	struct shard *shard = lock_shard(names, id);
+	struct entry *entry = use(shard, id) ? NULL : entry_new(id, parent, name);
+
+	if (entry) {
+		entry->is_archived = true;
+		put_in(shard, entry, false);
+	}
+	pthread_mutex_unlock(&shard->lock);
+}
+
+bool names_load(struct names *names, const struct file_id *root, const struct file_id *id)
+{
+	struct file_id at = *id, parent;
+	char name[NAME_MAX + 1];
+	bool any = false;
+
+	for (int depth = 0; names->archive && depth < DEEPEST && !file_id_equal(&at, root);
+	     depth++) {
+		if (!names_recall(names, &at, &parent, name)) {
+			if (!names->archive->recall(names->archive, &at, &parent, name))
+				break;
+			remember_archived(names, &at, &parent, name);
+			any = true;
+		}
+		at = parent;
+	}
+	return any;
 }
 
 bool names_recall(struct names *names, const struct file_id *id, struct file_id *parent,

@@ -68,21 +68,15 @@ pthread_mutex_t *records_lock(struct vfs *vfs, uint64_t inode)
 	return lock;
 }
 
-/*
- * The kernel checks the mode at every xattr call. After a refusal, this lends the owner a right
- * for one more try: nothing that the owner could not take, and nobody else gains any. It leaves a
- * set-id file alone, since chmod can drop those bits for good.
- */
-static bool lend(const struct vfs_object *file, mode_t right, mode_t *lent)
+/* It leaves a set-id file alone, since chmod can drop those bits for good. */
+bool record_lend(const struct vfs_object *file, mode_t rights, struct loan *loan)
 {
 	struct stat now;
 
-	if (errno != EACCES)
-		return false;
-	if (fstat(file->fd, &now) == 0 && now.st_uid == geteuid() &&
-	    !(now.st_mode & (right | S_ISUID | S_ISGID))) {
-		*lent = now.st_mode | right;
-		if (chmod(path_of_descriptor(file->fd).text, *lent & ALLPERMS) == 0)
+	if (fstat(file->fd, &now) == 0 && now.st_uid == geteuid() && (rights & ~now.st_mode) &&
+	    !(now.st_mode & (S_ISUID | S_ISGID))) {
+		*loan = (struct loan){ now.st_mode, now.st_mode | rights };
+		if (chmod(path_of_descriptor(file->fd).text, loan->during & ALLPERMS) == 0)
 			return true;
 	}
 	errno = EACCES;
@@ -90,24 +84,24 @@ static bool lend(const struct vfs_object *file, mode_t right, mode_t *lent)
 }
 
 /* A mode that a local program has set meanwhile stays. */
-static void take_back(const struct vfs_object *file, mode_t right, mode_t lent)
+void record_take_back(const struct vfs_object *file, const struct loan *loan)
 {
 	int error = errno;
 	struct stat now;
 
-	if (fstat(file->fd, &now) != 0 || now.st_mode == lent)
-		chmod(path_of_descriptor(file->fd).text, lent & ~right & ALLPERMS);
+	if (fstat(file->fd, &now) != 0 || now.st_mode == loan->during)
+		chmod(path_of_descriptor(file->fd).text, loan->before & ALLPERMS);
 	errno = error;
 }
 
 enum status record_get(const struct vfs_object *file, const char *name, void *value, size_t *size)
 {
 	ssize_t length = record_peek(file, name, value, *size);
-	mode_t lent;
+	struct loan loan;
 
-	if (length < 0 && lend(file, S_IRUSR, &lent)) {
+	if (length < 0 && errno == EACCES && record_lend(file, S_IRUSR, &loan)) {
 		length = record_peek(file, name, value, *size);
-		take_back(file, S_IRUSR, lent);
+		record_take_back(file, &loan);
 	}
 	*size = length < 0 ? 0 : (size_t)length;
 	return status_of_call(length);
@@ -127,11 +121,11 @@ enum status record_set(const struct vfs_object *file, const char *name, const vo
 		       size_t size)
 {
 	int result = store(file, name, value, size);
-	mode_t lent;
+	struct loan loan;
 
-	if (result < 0 && lend(file, S_IWUSR, &lent)) {
+	if (result < 0 && errno == EACCES && record_lend(file, S_IWUSR, &loan)) {
 		result = store(file, name, value, size);
-		take_back(file, S_IWUSR, lent);
+		record_take_back(file, &loan);
 	}
 	return status_of_call(result);
 }

@@ -19,6 +19,18 @@ ssize_t record_peek_at(struct vfs *vfs, int directory, const char *entry, const 
 /* Held across I/O, while a file's records or mode are read and changed. Not for loops. */
 pthread_mutex_t *records_lock(struct vfs *vfs, uint64_t inode);
 
+struct loan {
+	mode_t before, during;
+};
+
+/*
+ * Under that lock: lends the owner rights that the mode lacks, for one more try after a refusal. It
+ * is nothing that the owner could not take, and nobody else gains any. Both leave errno a
+ * refusal's.
+ */
+bool record_lend(const struct vfs_object *file, mode_t rights, struct loan *loan);
+void record_take_back(const struct vfs_object *file, const struct loan *loan);
+
 /*
  * These need that lock. They work for the file's owner whatever its mode, as I/O through an open
  * descriptor does. A missing record is ST_NO_XATTR. `size` is the room, then the length.

@@ -65,17 +65,18 @@ bool stays_in_memory(const struct vfs_export *export, const struct file_id *id)
 }
 
 void remember_seen(struct vfs_export *export, const struct file_attr *attr,
-		   const struct file_id *parent, const char *name)
+		   const struct file_id *parent, const char *name, uint64_t moment)
 {
 	if (has_other_names(attr))
-		names_remember_link(export->vfs->names, &attr->id, parent, name);
+		names_remember_link(export->vfs->names, &attr->id, parent, name, moment);
 	else
-		names_remember(export->vfs->names, &attr->id, parent, name);
+		names_remember(export->vfs->names, &attr->id, parent, name, moment);
 }
 
 enum status look_up(struct vfs_place *place, bool may_block)
 {
 	struct vfs_export *export = place->file.export;
+	uint64_t moment = names_moment(export->vfs->names);
 	enum status st = ST_OK;
 
 	if (place->file.fd < 0)
@@ -92,7 +93,7 @@ enum status look_up(struct vfs_place *place, bool may_block)
 	place->file.generation = place->attr.id.generation;
 	place->file.stays_in_memory = stays_in_memory(export, &place->attr.id);
 	if (place->name[0])
-		remember_seen(export, &place->attr, &place->parent_id, place->name);
+		remember_seen(export, &place->attr, &place->parent_id, place->name, moment);
 	return ST_OK;
 }
 
@@ -128,6 +129,7 @@ static void remember_ancestors(struct vfs_export *export, char *path, const stru
 {
 	struct file_id parent = export->root_id;
 	char known[PATH_MAX], *rest = path, *name;
+	uint64_t moment = names_moment(export->vfs->names);
 	int at = export->root;
 
 	if (names_path(export->vfs->names, &export->root_id, id, known) && strcmp(known, path) == 0)
@@ -139,7 +141,7 @@ static void remember_ancestors(struct vfs_export *export, char *path, const stru
 		if (next < 0) /* a mount point: all of the path is in memory by now */
 			next = open_beneath(at, name, O_PATH | O_DIRECTORY, 0, true);
 		if (next >= 0 && stat_at(export, next, "", &attr) == ST_OK) {
-			names_remember(export->vfs->names, &attr.id, &parent, name);
+			names_remember(export->vfs->names, &attr.id, &parent, name, moment);
 			parent = attr.id;
 		}
 		if (rest)
@@ -246,26 +248,72 @@ static enum status resolve_remembered(struct vfs_export *export, const struct fi
 		return ST_STALE;
 	if (st != ST_OK || (place->exists && file_id_equal(&place->attr.id, id)))
 		return st;
+	if (place->exists && place->attr.id.inode == id->inode &&
+	    place->attr.id.filesystem == id->filesystem)
+		search_note_deleted(export->vfs, id); /* since a later file has its inode */
 	vfs_release(place);
 	return ST_STALE;
 }
 
-static enum status resolve_id(struct vfs_export *export, const struct file_id *id, bool issued,
-			      bool may_block, char path[PATH_MAX], struct vfs_place *place)
+/* The same, at a moment when the table has followed all of this daemon's renames. */
+static enum status resolve_settled(struct vfs_export *export, const struct file_id *id,
+				   char path[PATH_MAX], struct vfs_place *place)
 {
+	enum status st;
+
+	pthread_rwlock_wrlock(&export->vfs->renaming);
+	st = resolve_remembered(export, id, true, path, place);
+	pthread_rwlock_unlock(&export->vfs->renaming);
+	return st;
+}
+
+enum origin {
+	ID_FROM_ANYONE,
+	ID_ISSUED,
+	ID_FROM_HANDLE
+};
+
+static enum origin origin_of(const struct file_name *name)
+{
+	if (name->is_handle)
+		return ID_FROM_HANDLE;
+	return name->was_issued ? ID_ISSUED : ID_FROM_ANYONE;
+}
+
+/* Clients come with the handles of deleted files all the time, so those must cost little. */
+static enum status resolve_id(struct vfs_export *export, const struct file_id *id,
+			      enum origin origin, bool may_block, char path[PATH_MAX],
+			      struct vfs_place *place)
+{
+	struct names *names = export->vfs->names;
 	char name[NAME_MAX + 1];
 	struct file_id parent;
 	enum status st;
 
 	/* A made-up id must not cost a search. */
-	if (!issued && !file_id_equal(id, &export->root_id) &&
-	    !names_recall(export->vfs->names, id, &parent, name))
+	if (origin == ID_FROM_ANYONE && !file_id_equal(id, &export->root_id) &&
+	    !names_recall(names, id, &parent, name))
 		return ST_STALE;
 	st = resolve_remembered(export, id, may_block, path, place);
-	if (st != ST_STALE)
+	if (st == ST_OK)
+		search_note_found(export, id);
+	if (st != ST_STALE || (origin == ID_FROM_HANDLE && search_is_hopeless(export, id)))
 		return st;
-	st = may_block ? search_export(export, id) : ST_WOULD_BLOCK;
-	return st == ST_OK ? resolve_remembered(export, id, true, path, place) : st;
+	if (!may_block)
+		return ST_WOULD_BLOCK;
+	names_load(names, &export->root_id, id);
+	st = resolve_settled(export, id, path, place);
+	if (st != ST_STALE || (origin == ID_FROM_HANDLE && search_is_hopeless(export, id)))
+		return st;
+	st = search_export(export, id);
+	if (st != ST_OK)
+		return st;
+	if (origin == ID_FROM_HANDLE)
+		names_archive(names, id, true);
+	st = resolve_settled(export, id, path, place);
+	if (st != ST_STALE || origin != ID_FROM_HANDLE)
+		return st;
+	return names_path(names, &export->root_id, id, path) ? ST_RACED : ST_NAME_TOO_LONG;
 }
 
 enum status resolve_issued(struct vfs_export *export, const struct file_id *id,
@@ -273,7 +321,7 @@ enum status resolve_issued(struct vfs_export *export, const struct file_id *id,
 {
 	char path[PATH_MAX];
 
-	return resolve_id(export, id, true, true, path, place);
+	return resolve_id(export, id, ID_ISSUED, true, path, place);
 }
 
 /* The base is found again on the way down, so a rename between the two walks is noticed. */
@@ -282,7 +330,7 @@ static enum status resolve_below(struct vfs_export *export, const struct file_na
 {
 	char base_path[PATH_MAX], path[PATH_MAX];
 	enum status st =
-		resolve_id(export, name->base, name->was_issued, may_block, base_path, place);
+		resolve_id(export, name->base, origin_of(name), may_block, base_path, place);
 	struct vfs_place again;
 
 	if (st != ST_OK || (!*name->path && !(name->follow && S_ISLNK(place->attr.mode))))
@@ -308,6 +356,28 @@ static enum status resolve_below(struct vfs_export *export, const struct file_na
 	return may_block ? ST_RACED : ST_WOULD_BLOCK;
 }
 
+/* Only the base's own mode may keep the caller from a name in it. */
+static enum status resolve_past_modes(struct vfs_export *export, const struct file_name *name,
+				      bool may_block, struct vfs_place *place)
+{
+	const struct file_name base = { .base = name->base, .path = "", .is_handle = true };
+	const struct vfs_identity *identity = act_as_daemon_briefly();
+	enum status st = identity ? resolve_below(export, &base, may_block, place) : ST_DENIED;
+
+	act_as_again(identity);
+	if (st != ST_OK || !*name->path)
+		return st;
+	st = strchr(name->path, '/') || name->follow ? ST_DENIED
+						     : vfs_check_access(&place->file, VFS_EXECUTE);
+	vfs_release(place);
+	if (st != ST_OK)
+		return st;
+	act_as_daemon_briefly();
+	st = resolve_below(export, name, may_block, place);
+	act_as_again(identity);
+	return st;
+}
+
 static enum status resolve_file(struct vfs_export *export, const struct file_name *name,
 				bool may_block, struct vfs_place *place)
 {
@@ -315,8 +385,13 @@ static enum status resolve_file(struct vfs_export *export, const struct file_nam
 
 	if (!may_block && !export->filesystem.local)
 		return ST_WOULD_BLOCK;
-	if (name->base)
-		return resolve_below(export, name, may_block, place);
+	if (name->base) {
+		enum status st = resolve_below(export, name, may_block, place);
+
+		return st == ST_DENIED && name->is_handle
+			       ? resolve_past_modes(export, name, may_block, place)
+			       : st;
+	}
 	if (!text_copy(path, sizeof(path), name->path))
 		return ST_NAME_TOO_LONG;
 	return resolve_path(export, path, name, may_block, place);
@@ -387,6 +462,16 @@ bool vfs_last_parent(struct vfs_export *export, const struct file_id *id, struct
 void vfs_keep_name(struct vfs *vfs, const struct file_id *id, bool keep)
 {
 	names_keep(vfs->names, id, keep);
+}
+
+void vfs_use_archive(struct vfs *vfs, struct name_archive *archive)
+{
+	names_use_archive(vfs->names, archive);
+}
+
+void vfs_archive_name(struct vfs *vfs, const struct file_id *id)
+{
+	names_archive(vfs->names, id, false);
 }
 
 bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX])

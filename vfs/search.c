@@ -15,6 +15,8 @@ enum {
 	/* Searches get one part in this many of the time, and may save up for a burst. */
 	TIME_SHARE = 4,
 	BURST_MS = 2000,
+	MOST_SEARCHERS = 4,
+	MISS_LASTS_MS = 30000, /* at most; the file may have been on the move, or come back */
 };
 
 struct level {
@@ -29,6 +31,10 @@ struct search {
 	struct level levels[DEEPEST];
 	int depth;
 	bool incomplete;
+	struct timespec began;
+	uint64_t moment;
+	bool was_disturbed; /* a directory has changed, so the file may have moved behind the search
+			     */
 };
 
 static void descend(struct search *search, int parent, const char *name)
@@ -58,8 +64,9 @@ static void remember_way(const struct search *search, const char *name)
 	const struct level *levels = search->levels;
 
 	for (int i = 1; i < search->depth; i++)
-		names_remember(names, &levels[i].id, &levels[i - 1].id, levels[i].name);
-	names_remember(names, search->wanted, &levels[search->depth - 1].id, name);
+		names_remember(names, &levels[i].id, &levels[i - 1].id, levels[i].name,
+			       search->moment);
+	names_remember(names, search->wanted, &levels[search->depth - 1].id, name, search->moment);
 }
 
 /* Returns true if the entry is the file; otherwise goes down into it, if it is a directory. */
@@ -87,6 +94,16 @@ static bool visit(struct search *search, int directory, const struct dirent *ent
 	return false;
 }
 
+static void ascend(struct search *search)
+{
+	DIR *entries = search->levels[--search->depth].entries;
+	struct stat now;
+
+	search->was_disturbed |=
+		fstat(dirfd(entries), &now) != 0 || !timespec_before(now.st_ctim, search->began);
+	closedir(entries);
+}
+
 static bool walk(struct search *search, const char *start, int deepest)
 {
 	bool found = false;
@@ -96,12 +113,10 @@ static bool walk(struct search *search, const char *start, int deepest)
 		DIR *entries = search->levels[search->depth - 1].entries;
 		const struct dirent *entry = found ? NULL : readdir(entries);
 
-		if (entry) {
+		if (entry)
 			found = visit(search, dirfd(entries), entry, deepest);
-		} else {
-			closedir(entries);
-			search->depth--;
-		}
+		else
+			ascend(search);
 	}
 	return found;
 }
@@ -127,26 +142,74 @@ static bool has_credit(struct vfs *vfs, uint64_t now_ms)
 	return vfs->search_credit_ms > 0;
 }
 
+static _Atomic uint64_t *slot_for(struct vfs *vfs, const struct file_id *id)
+{
+	return &vfs->gone[file_id_code(id) % GONE_SLOTS];
+}
+
+static uint64_t mark_of_miss(const struct vfs_export *export, const struct file_id *id)
+{
+	return hash_more(hash_more(file_id_code(id), file_id_code(&export->root_id)),
+			 clock_ms() / MISS_LASTS_MS);
+}
+
+void search_note_deleted(struct vfs *vfs, const struct file_id *id)
+{
+	*slot_for(vfs, id) = file_id_code(id);
+}
+
+void search_note_found(struct vfs_export *export, const struct file_id *id)
+{
+	_Atomic uint64_t *slot = slot_for(export->vfs, id);
+
+	if (*slot && *slot == mark_of_miss(export, id))
+		*slot = 0;
+}
+
+bool search_is_hopeless(struct vfs_export *export, const struct file_id *id)
+{
+	uint64_t mark = *slot_for(export->vfs, id);
+
+	return mark == file_id_code(id) || mark == mark_of_miss(export, id);
+}
+
+/* As the daemon, since all its callers share what it learns. */
+static enum status look_everywhere(struct search *search)
+{
+	const struct vfs_identity *identity = act_as_daemon_briefly();
+	bool is_found;
+
+	clock_gettime(CLOCK_REALTIME_COARSE, &search->began);
+	search->moment = names_moment(search->export->vfs->names);
+	is_found = look_near_last_name(search) || walk(search, "", DEEPEST) ||
+		   (search->was_disturbed && walk(search, "", DEEPEST));
+	act_as_again(identity);
+	if (is_found || search->incomplete)
+		return is_found ? ST_OK : ST_BUSY;
+	*slot_for(search->export->vfs, search->wanted) =
+		mark_of_miss(search->export, search->wanted);
+	return ST_STALE;
+}
+
 enum status search_export(struct vfs_export *export, const struct file_id *id)
 {
 	struct search search = { .export = export, .wanted = id };
 	struct vfs *vfs = export->vfs;
 	struct timespec patience = clock_wall();
 	enum status st = ST_BUSY;
-	uint64_t began_ms;
 
 	/* One at a time; and a long one must not collect all the workers behind it. */
 	patience.tv_sec++;
-	if (pthread_mutex_timedlock(&vfs->search_lock, &patience) != 0)
-		return ST_BUSY;
-	began_ms = clock_ms();
-	if (has_credit(vfs, began_ms)) {
-		if (look_near_last_name(&search) || walk(&search, "", DEEPEST))
-			st = ST_OK;
-		else if (!search.incomplete)
-			st = ST_STALE;
-		vfs->search_credit_ms -= (int64_t)(clock_ms() - began_ms);
+	if (atomic_fetch_add(&vfs->searchers, 1) < MOST_SEARCHERS &&
+	    pthread_mutex_timedlock(&vfs->search_lock, &patience) == 0) {
+		uint64_t began_ms = clock_ms();
+
+		if (has_credit(vfs, began_ms)) {
+			st = look_everywhere(&search);
+			vfs->search_credit_ms -= (int64_t)(clock_ms() - began_ms);
+		}
+		pthread_mutex_unlock(&vfs->search_lock);
 	}
-	pthread_mutex_unlock(&vfs->search_lock);
+	atomic_fetch_sub(&vfs->searchers, 1);
 	return st;
 }

@@ -141,6 +141,8 @@ static enum status read_inode(struct vfs_export *export, int directory, const ch
 		.links = got.stx_nlink,
 		.uid = got.stx_uid,
 		.gid = got.stx_gid,
+		.major = got.stx_rdev_major,
+		.minor = got.stx_rdev_minor,
 		.size = got.stx_size,
 		.allocated = got.stx_blocks * 512,
 		.accessed = timespec_of(got.stx_atime),

@@ -2,9 +2,13 @@
 #ifndef VFS_TYPES_H
 #define VFS_TYPES_H
 
+#include <limits.h>
 #include <stdbool.h>
 #include <stdint.h>
+#include <sys/types.h>
 #include <time.h>
+
+#include "util/hash.h"
 
 /* The same through every name and share, after a restart, and never for a later file. */
 struct file_id {
@@ -15,6 +19,7 @@ struct file_attr {
 	struct file_id id;
 	uint32_t mode; /* type and permissions, as in stat(2) */
 	uint32_t links, uid, gid;
+	uint32_t major, minor; /* of a device */
 	uint64_t size, allocated;
 	uint64_t version; /* differs after any change; 0 while that cannot be promised */
 	struct timespec accessed, modified, changed, born;
@@ -48,6 +53,7 @@ struct file_name {
 	enum name_matching matching;
 	const char *stream; /* a named stream of that file, in any case; or NULL */
 	bool was_issued;    /* `base` is known to have been a file here, so it is worth a search */
+	bool is_handle;	    /* that too; and the modes of the directories above it do not count */
 };
 
 /* A time whose tv_nsec is UTIME_OMIT is left alone; UTIME_NOW is the server's time. */
@@ -55,6 +61,8 @@ struct attr_change {
 	bool set_mode;
 	uint32_t mode;
 	struct timespec accessed, modified;
+	bool set_uid, set_gid;
+	uint32_t uid, gid;
 
 	/* Windows' attributes. A change time that was set is shown until the data next changes. */
 	bool set_dos_attributes, set_born, set_changed;
@@ -81,6 +89,35 @@ enum xattr_disposition {
 	XATTR_MUST_BE_NEW,
 	XATTR_MUST_EXIST
 };
+
+/* The Unix account that one thread of a root daemon acts as. */
+struct vfs_identity {
+	uid_t uid;
+	gid_t gid;
+	int group_count;
+	gid_t *groups;
+};
+
+enum archiving {
+	ARCHIVE_ADD,
+	ARCHIVE_MOVE, /* if it is there */
+	ARCHIVE_DROP,
+};
+
+/* Where files were last seen, for longer than memory keeps that. It is only a hint. */
+struct name_archive {
+	/* From any thread, under locks. Returns false if it has no room now. */
+	bool (*note)(struct name_archive *archive, enum archiving what, const struct file_id *id,
+		     const struct file_id *parent, const char *name);
+	/* It may block. */
+	bool (*recall)(struct name_archive *archive, const struct file_id *id,
+		       struct file_id *parent, char name[NAME_MAX + 1]);
+};
+
+static inline uint64_t file_id_code(const struct file_id *id)
+{
+	return hash_more(hash_more(id->filesystem, id->inode), id->generation);
+}
 
 static inline bool file_id_equal(const struct file_id *a, const struct file_id *b)
 {

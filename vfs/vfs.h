@@ -27,23 +27,11 @@ unsigned vfs_descriptors_in_use(struct vfs *vfs);
 
 struct vfs_export *vfs_export_open(struct vfs *vfs, const char *directory, struct problem *problem);
 void vfs_export_close(struct vfs_export *export);
-
-/* The Unix account that one thread of a root daemon acts as. */
-struct vfs_identity {
-	uid_t uid;
-	gid_t gid;
-	int group_count;
-	gid_t *groups;
-};
+const struct file_id *vfs_root_id(const struct vfs_export *export);
 
 /* Until vfs_act_as_daemon(). NULL is the daemon's own account, and needs no undoing. */
 enum status vfs_act_as(const struct vfs_identity *identity);
 void vfs_act_as_daemon(void);
-
-static inline uint64_t file_id_code(const struct file_id *id)
-{
-	return hash_more(hash_more(id->filesystem, id->inode), id->generation);
-}
 
 /* A file to act on, borrowed from a place or from a pinned vfs_file. */
 struct vfs_object {
@@ -100,12 +88,19 @@ bool vfs_last_parent(struct vfs_export *export, const struct file_id *id, struct
 /* While kept, a file that has just been seen is not forgotten for want of room. Never blocks. */
 void vfs_keep_name(struct vfs *vfs, const struct file_id *id, bool keep);
 
+/* While no other thread calls. With NULL there is none. */
+void vfs_use_archive(struct vfs *vfs, struct name_archive *archive);
+
+/* Puts the way to a file that has just been seen into the archive. Never blocks. */
+void vfs_archive_name(struct vfs *vfs, const struct file_id *id);
+
 /* The path by which the file was last seen. Never blocks. */
 bool vfs_last_path(struct vfs_export *export, const struct file_id *id, char path[PATH_MAX]);
 
 enum {
 	VFS_READ = 1,
-	VFS_WRITE = 2
+	VFS_WRITE = 2,
+	VFS_EXECUTE = 4 /* only for vfs_check_access() */
 };
 
 /* The one descriptor of a file, shared by all its opens. The fields are private. */
@@ -135,6 +130,13 @@ bool vfs_file_destroy_may_block(struct vfs_file *file);
 /* Checks that the thread may use the place's file in this mode, and makes the descriptor fit. */
 enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
 			  bool may_block);
+
+/*
+ * The same for a caller whom the mode bars but who is to be let in. A daemon that is not root can
+ * do that for its own files, by lending itself the right for a moment.
+ */
+enum status vfs_file_force_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+				bool may_block);
 
 /* Gives the file the descriptor that vfs_create() made, which permissions do not limit. */
 enum status vfs_file_adopt(struct vfs_file *file, struct vfs_place *created);
@@ -176,6 +178,7 @@ struct vfs_listing {
 	 * time, id.generation and version are 0, so the entries cannot be reached by these ids.
 	 */
 	bool for_windows;
+	bool shows_birth; /* the time that was set, where one was */
 };
 
 /* Omits "." and "..". May stop early, even with nothing taken, to bound the work of one call. */
@@ -199,6 +202,8 @@ enum status vfs_remove_streams(const struct vfs_object *file);
 enum status vfs_change(const struct vfs_object *file, const struct attr_change *change);
 enum status vfs_readlink(const struct vfs_object *link, char target[PATH_MAX]);
 enum status vfs_space(const struct vfs_object *file, struct volume_space *space);
+
+bool vfs_thread_owns(const struct file_attr *attr);
 
 /* ST_OK if the thread may use the file in this mode. */
 enum status vfs_check_access(const struct vfs_object *file, unsigned mode);

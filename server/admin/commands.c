@@ -57,13 +57,14 @@ static enum status do_status(struct command *command)
 	for (size_t i = 0; i < config->listen.count; i++)
 		json_array_append_new(addresses, json_text(config->listen.at[i]));
 	/* clang-format off */
-	status = json_pack("{ss si so so so? so? ss? so so}",
+	status = json_pack("{ss si so so so? so? so? ss? so so}",
 		"version", PACKAGE_VERSION,
 		"pid", (int)getpid(),
 		"started", json_time(server->started),
 		"listen", addresses,
 		"port", listens ? json_integer(server->port) : NULL,
 		"smb_port", server->smb_port != PORT_OFF ? json_integer(server->smb_port) : NULL,
+		"nfs_port", server->nfs_port != PORT_OFF ? json_integer(server->nfs_port) : NULL,
 		"fingerprint", listens ? server->fingerprint.hex : NULL,
 		"shares", shares,
 		"heap_bytes", heap_bytes());

@@ -1,5 +1,6 @@
 /* Attributes, link targets, extended attributes and free space. */
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include "server/files/internal.h"
 
@@ -13,17 +14,17 @@ struct held_size writers_answer(const struct claim *claim)
 
 void show_unwritten(struct file_attr *attr, const struct held_size *held)
 {
-	if (!held->has_unwritten)
+	if (!held->has_unwritten && held->size <= attr->size)
 		return;
 	attr->size = MAX(attr->size, held->size);
 	attr->modified = held->modified;
 	attr->version = 0;
 }
 
-enum status files_stat(struct files_call *call, const struct files_target *target,
-		       struct file_attr *attr)
+static enum status stat_as(struct files_call *call, enum oplock_op op,
+			   const struct files_target *target, struct file_attr *attr)
 {
-	struct subject subject = { .intent.op = OP_STAT };
+	struct subject subject = { .intent.op = op };
 	enum status st = subject_begin(call, NEEDS_NOTHING, target, &subject);
 	struct held_size held = { 0 };
 
@@ -40,9 +41,23 @@ enum status files_stat(struct files_call *call, const struct files_target *targe
 	return st;
 }
 
+enum status files_stat(struct files_call *call, const struct files_target *target,
+		       struct file_attr *attr)
+{
+	return stat_as(call, OP_STAT, target, attr);
+}
+
+enum status files_stat_to_read(struct files_call *call, const struct files_target *target,
+			       struct file_attr *attr)
+{
+	return stat_as(call, OP_STAT_TO_READ, target, attr);
+}
+
 static unsigned watched_parts(const struct attr_change *change)
 {
-	return (change->set_mode ? WATCH_SECURITY | WATCH_ATTRIBUTES : 0) |
+	return (change->set_mode || change->set_uid || change->set_gid
+			? WATCH_SECURITY | WATCH_ATTRIBUTES
+			: 0) |
 	       (change->set_dos_attributes ? WATCH_ATTRIBUTES : 0) |
 	       (change->accessed.tv_nsec != UTIME_OMIT ? WATCH_ACCESSED : 0) |
 	       (change->modified.tv_nsec != UTIME_OMIT ? WATCH_MODIFIED : 0) |
@@ -113,6 +128,33 @@ enum status files_permitted(struct files_call *call, const struct files_target *
 		*access |= parent_is_writable(call, &subject) ? ACCESS_DELETE : 0;
 	}
 	return subject_end(call, &subject, st, NULL);
+}
+
+enum status files_access(struct files_call *call, const struct files_target *target,
+			 unsigned wanted, unsigned *allowed)
+{
+	static const struct {
+		unsigned bit, mode;
+	} kinds[] = { { R_OK, VFS_READ }, { W_OK, VFS_WRITE }, { X_OK, VFS_EXECUTE } };
+	struct subject subject = { 0 };
+	enum status st = call_enter(call, NEEDS_NOTHING);
+
+	if (st == ST_OK)
+		st = subject_find(call, target, &subject);
+	if (st == ST_OK && !subject.file.stays_in_memory)
+		st = call_check(call, NEEDS_WORKER);
+	*allowed = 0;
+	wanted &= call->access.may_write ? ~0u : ~(unsigned)W_OK;
+	for (size_t i = 0; st == ST_OK && i < ARRAY_SIZE(kinds); i++)
+		if ((wanted & kinds[i].bit) &&
+		    vfs_check_access(&subject.file, kinds[i].mode) == ST_OK)
+			*allowed |= kinds[i].bit;
+	return subject_end(call, &subject, st, NULL);
+}
+
+void files_call_show_birth(struct files_call *call, bool shows)
+{
+	call->shows_birth = shows;
 }
 
 /* For what no holder keeps back, and so needs nothing of the core. */

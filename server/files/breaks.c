@@ -45,10 +45,10 @@ void breaks_notify(struct oplock_grant *core, const struct oplock_notice *what, 
 
 static void deal_with_late(struct oplock_grant *grant)
 {
-	if (holder_rules[grant->kind].confirms)
+	if (holder_rules[grant->kind].has_lease)
 		client_mark_overdue(grant_of(grant)->client,
 				    grant->file->env->now_ms + UINT64_C(10) * SWEEP_PERIOD_MS);
-	else
+	else if (enrollment_bar(grant_of(grant)->client))
 		oplock_revoke(grant, "break-timeout");
 }
 

@@ -152,16 +152,12 @@ enum status call_enter(struct files_call *call, enum call_needs needs)
 		st = grace_admit(call);
 	if (st != ST_OK)
 		return st;
-	st = vfs_act_as(share->identity);
-	call->has_identity = st == ST_OK && share->identity;
-	return st;
+	return vfs_act_as(call->access.identity ? call->access.identity : share->identity);
 }
 
 enum status call_leave(struct files_call *call, enum status st)
 {
-	if (call->has_identity)
-		vfs_act_as_daemon();
-	call->has_identity = false;
+	vfs_act_as_daemon();
 	if (st == ST_PARKED && !call->doomed && atomic_load(&call->job->cancelled))
 		st = ST_CANCELLED;
 	if (st != ST_PARKED && st != ST_WOULD_BLOCK)
@@ -295,7 +291,7 @@ void call_note_begun(struct files_call *call)
 			continue;
 		claim->is_in_pulse = true;
 		pulse_begin_change(call->files->grace.pulse, &claim->node->id);
-		if (call->client)
+		if (call->client && !call_is_for_nfs(call)) /* which sends again after grace */
 			atomic_store(&call->client->enrollment.changed_ms, clock_ms());
 	}
 }
@@ -347,8 +343,9 @@ struct chore *chore_new(struct files *files, struct share *share, enum status (*
 
 	if (!chore)
 		return NULL;
-	chore->call = files_call_new(files, &chore->job, NULL,
-				     (struct share_access){ share, true, share->config }, NULL);
+	chore->call =
+		files_call_new(files, &chore->job, NULL,
+			       (struct share_access){ share, true, share->config, NULL }, NULL);
 	if (!chore->call) {
 		free(chore);
 		return NULL;

@@ -168,12 +168,6 @@ static struct handle *next_handle(struct files_client *client, struct handle *pr
 	return handle;
 }
 
-static void set_lapsed(struct files_client *client, bool lapsed)
-{
-	atomic_fetch_add(&client->files->lapsed_clients, (unsigned)(lapsed - client->lapsed));
-	client->lapsed = lapsed;
-}
-
 void files_client_close(struct files_client *client, uint64_t handle_id)
 {
 	struct handle *handle = handle_get(client, handle_id);
@@ -202,7 +196,7 @@ static void finish_ending(struct files_client *client)
 	if (events_wanted(files->events))
 		events_publish(files->events, "logout", describe_client(client));
 	pthread_mutex_lock(&client->lock);
-	set_lapsed(client, false);
+	client->lapsed = false;
 	client_put_and_unlock(client);
 }
 
@@ -238,7 +232,7 @@ bool client_may_cache(struct files_client *client, uint32_t *term)
 			   atomic_load(&client->enrollment.is_in_grace));
 }
 
-bool client_has_lapsed(struct files_client *client)
+bool files_client_has_lapsed(struct files_client *client)
 {
 	bool has;
 
@@ -310,7 +304,7 @@ static void take_all_back(struct files_client *client)
 void files_client_lapse(struct files_client *client)
 {
 	pthread_mutex_lock(&client->lock);
-	set_lapsed(client, true);
+	client->lapsed = true;
 	client->is_lapsing = true;
 	client->term++;
 	pthread_mutex_unlock(&client->lock);
@@ -325,7 +319,7 @@ void files_client_yield(struct files_client *client)
 		shard_lock(handle->node->shard);
 		is_in_the_way = handle->link && handle->link->core.delete_pending;
 		shard_unlock(handle->node->shard);
-		if (is_in_the_way && client_has_lapsed(client))
+		if (is_in_the_way && files_client_has_lapsed(client))
 			handle_take_away(handle);
 	}
 }
@@ -359,7 +353,7 @@ uint32_t files_client_renew(struct files_client *client)
 	uint32_t term;
 
 	pthread_mutex_lock(&client->lock);
-	set_lapsed(client, false);
+	client->lapsed = false;
 	term = client->term;
 	pthread_mutex_unlock(&client->lock);
 	return term;
@@ -374,7 +368,7 @@ bool files_client_trusts_cache(struct files_client *client)
 
 		shard_lock(handle->node->shard);
 		grant = handle->link ? handle->open.grant : NULL;
-		trusts |= grant && grant->held && holder_rules[grant->kind].confirms;
+		trusts |= grant && grant->held && holder_rules[grant->kind].has_lease;
 		shard_unlock(handle->node->shard);
 	}
 	return trusts || lasting_any_held(client);

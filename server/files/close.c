@@ -37,6 +37,8 @@ static struct link *close_locked(struct handle *handle)
 		events_publish(node->files->events, "close", describe_handle(handle));
 	if (handle->open.delete_on_close)
 		link->doomed_in = handle->share;
+	if (handle->is_delegation)
+		oplock_abandon(grant);
 	doomed = oplock_close(&node->core, &handle->open) && !link->gone;
 	list_remove(&handle->in_node);
 	handle->link = NULL;
@@ -168,7 +170,7 @@ bool handle_close_unless_trusted(struct files_call *call, struct handle *handle)
 	grant = handle->link ? handle->open.grant : NULL;
 	if (grant)
 		oplock_recall(grant, CACHE_NONE, "administrator");
-	trusted = grant && grant->held && holder_rules[grant->kind].confirms;
+	trusted = grant && grant->held && holder_rules[grant->kind].has_lease;
 	if (!trusted) {
 		tell_closed(handle);
 		call->doomed = close_locked(handle);
@@ -230,7 +232,7 @@ static struct handle *find_lapsed_handle(const struct files_call *call, const st
 		struct handle *handle = container_of(at, struct handle, in_node);
 
 		if (handle->client != call->client && is_in_the_way(handle, claim->ticket.mode) &&
-		    client_has_lapsed(handle->client) &&
+		    (handle->is_delegation || files_client_has_lapsed(handle->client)) &&
 		    !(handle->open.grant && handle->open.grant->held))
 			found = handle;
 	}
@@ -245,8 +247,7 @@ bool close_lapsed_handles(const struct files_call *call, const struct claim *cla
 	struct handle *handle;
 	bool any = false;
 
-	while (atomic_load(&call->files->lapsed_clients) &&
-	       (handle = find_lapsed_handle(call, claim))) {
+	while ((handle = find_lapsed_handle(call, claim))) {
 		handle_take_away(handle);
 		handle_put(handle, false);
 		any = true;

@@ -178,6 +178,31 @@ void enrollment_lapse(struct files_client *client, void (*then)(struct files_cli
 		then(client);
 }
 
+static void note_barred(struct files_client *client)
+{
+	atomic_store(&client->enrollment.is_barred, true);
+}
+
+bool enrollment_bar(struct files_client *client)
+{
+	if (!atomic_exchange(&client->enrollment.is_being_barred, true))
+		enrollment_lapse(client, note_barred);
+	return atomic_load(&client->enrollment.is_barred);
+}
+
+void files_client_pardon(struct files_client *client)
+{
+	struct enrollment *enrollment = &client->enrollment;
+
+	if (!atomic_exchange(&enrollment->is_barred, false))
+		return;
+	pthread_mutex_lock(&client->files->grace.lock);
+	atomic_store(&enrollment->is_restoring, false);
+	enrollment_list(client);
+	atomic_store(&enrollment->is_being_barred, false);
+	pthread_mutex_unlock(&client->files->grace.lock);
+}
+
 bool files_client_enroll(struct files_client *client, const struct client_key *key, uint32_t term,
 			 bool returns)
 {
@@ -254,7 +279,7 @@ enum status files_reclaimed(struct files_call *call)
 
 	if (!enrollment->is_enrolled)
 		return ST_INVALID;
-	if (client_has_lapsed(client))
+	if (files_client_has_lapsed(client))
 		return ST_LAPSED;
 	pthread_mutex_lock(&grace->lock);
 	enrollment_list(client);

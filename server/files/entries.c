@@ -65,7 +65,16 @@ enum status begin_new_entry(struct files_call *call, const struct vfs_place *pla
 	if (also)
 		intents[1] = *also;
 	st = call_begin(call, intents, also ? 2 : 1);
-	return st == ST_OK ? check_parent_stays(call, place) : st;
+	if (st != ST_OK)
+		return st;
+	bracket_open(call, 0, &place->parent_id, &place->parent);
+	return check_parent_stays(call, place);
+}
+
+void note_new_entry(struct files_call *call, const struct vfs_place *place)
+{
+	bracket_close(call, 0, &place->parent_id, &place->parent);
+	note_entry(call, place, CHANGE_ADDED);
 }
 
 /* Of two calls that race for a name, only the one that will make it may be marked. */
@@ -111,7 +120,7 @@ static enum status make(struct files_call *call, const struct file_name *name, u
 		leave_gate(call, &place);
 	}
 	if (st == ST_OK)
-		note_entry(call, &place, CHANGE_ADDED);
+		note_new_entry(call, &place);
 	*made = place.attr;
 	vfs_release(&place);
 	return call_leave(call, st);
@@ -142,7 +151,7 @@ enum status files_symlink(struct files_call *call, const struct file_name *name,
 enum status files_link(struct files_call *call, const struct files_target *existing,
 		       const struct file_name *name)
 {
-	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES };
+	struct subject subject = { .intent.op = OP_SET_ATTRIBUTES, .needs_path = true };
 	enum status st = call_enter(call, NEEDS_BOTH);
 	struct vfs_place place;
 
@@ -162,7 +171,7 @@ enum status files_link(struct files_call *call, const struct files_target *exist
 		leave_gate(call, &place);
 	}
 	if (st == ST_OK)
-		note_entry(call, &place, CHANGE_ADDED);
+		note_new_entry(call, &place);
 	vfs_release(&place);
 	return subject_end(call, &subject, st, NULL);
 }
@@ -239,9 +248,11 @@ enum status remove_place(struct files_call *call, const struct vfs_place *place,
 	if (st != ST_OK)
 		return st;
 	call_mark_change(call, &place->attr, 0);
+	bracket_open(call, 0, &place->parent_id, &place->parent);
 	st = vfs_remove(place);
 	if (st != ST_OK)
 		return st;
+	bracket_close(call, 0, &place->parent_id, &place->parent);
 	note_name_gone(call, place);
 	note_entry(call, place, CHANGE_REMOVED);
 	return ST_OK;

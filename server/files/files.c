@@ -14,6 +14,7 @@ static void init_locks(struct files *files)
 		list_init(&shard->nodes);
 		list_init(&shard->resting);
 		list_init(&shard->timed);
+		list_init(&shard->lingering);
 		shard->env = (struct oplock_env){
 			.break_timeout_ms = files->config->break_timeout_ms,
 			.notify = breaks_notify,
@@ -22,6 +23,8 @@ static void init_locks(struct files *files)
 	}
 	for (int i = 0; i < GATE_COUNT; i++)
 		pthread_mutex_init(&files->gates[i].lock, NULL);
+	for (int i = 0; i < FLUSH_TURNS; i++)
+		pthread_mutex_init(&files->flush_turns[i], NULL);
 	pthread_mutex_init(&files->clients_lock, NULL);
 	list_init(&files->clients);
 }
@@ -49,7 +52,7 @@ struct files *files_new(const struct config *config, struct loop *loop, struct p
 		files->shards[i].env.last_sequence = pulse_first_number(files->grace.pulse);
 	files->vfs = vfs_new((unsigned)config->descriptors, problem);
 	if (!files->vfs || !breaks_start_timer(files) || !lock_turns_start(files) ||
-	    !shares_open(files, problem)) {
+	    !lingering_start(files) || !shares_open(files, problem)) {
 		files_free(files);
 		return NULL;
 	}
@@ -64,6 +67,7 @@ void files_free(struct files *files)
 		event_free(files->sweep_timer);
 	if (files->lock_waiting.timer)
 		event_free(files->lock_waiting.timer);
+	lingering_stop(files);
 	grace_close(files);
 	shares_close(files);
 	vfs_free(files->vfs);
@@ -73,4 +77,14 @@ void files_free(struct files *files)
 bool files_is_idle(struct files *files)
 {
 	return atomic_load(&files->busy) == 0;
+}
+
+void files_use_archive(struct files *files, struct name_archive *archive)
+{
+	vfs_use_archive(files->vfs, archive);
+}
+
+void files_note_handle(struct files *files, const struct file_id *file)
+{
+	vfs_archive_name(files->vfs, file);
 }

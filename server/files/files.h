@@ -55,6 +55,7 @@ struct client_info {
 	const char *door;
 	bool windows_rules; /* DOS attributes are shown and obeyed, and open files prevent renames
 			     */
+	bool nfs_rules;	    /* see stateless.h */
 	char address[64];
 	uint64_t lease_ms; /* if it is enrolled: how long a restart waits for it */
 	struct loop *loop;
@@ -82,6 +83,7 @@ void files_client_end(struct files_client *client);
  * and locks are then void, and those given after the next renewal belong to a new term.
  */
 bool files_client_is_overdue(struct files_client *client);
+bool files_client_has_lapsed(struct files_client *client); /* and lost all that */
 void files_client_lapse(struct files_client *client);
 uint32_t files_client_renew(struct files_client *client);
 
@@ -94,6 +96,7 @@ struct share_access {
 	struct share *share;
 	bool may_write;
 	const struct share_config *config;
+	const struct vfs_identity *identity; /* for a root daemon; NULL for the share's own */
 };
 
 /* Share names are compared without regard to case. */
@@ -179,7 +182,8 @@ struct open_args {
 	enum holder_kind holder;
 	bool not_on_directory; /* ask for no rights if it turns out to be one */
 	bool complete_if_oplocked;
-	bool under_grant; /* its holder has made it under lasting H: it waits for no client */
+	bool spares_owner; /* the file's mode does not bar its owner */
+	bool under_grant;  /* its holder has made it under lasting H: it waits for no client */
 	bool delete_on_close;
 	bool temporary; /* deleted on close, unless it has been renamed */
 	enum open_reach reach;
@@ -316,7 +320,7 @@ enum status files_acknowledge(struct files_call *call, const struct file_id *fil
 			      uint64_t sequence, unsigned keep, bool close_pending);
 
 struct held_size {
-	bool has_unwritten;
+	bool has_unwritten; /* so it has, if its size is beyond the file's */
 	uint64_t size;
 	struct timespec modified;
 };

@@ -50,12 +50,39 @@ static enum status flush_new_name(struct files_call *call, struct handle *handle
 	return st == ST_DENIED ? ST_OK : st; /* a directory that cannot be read cannot be flushed */
 }
 
-static enum status flush(struct files_call *call, const struct subject *subject)
+static enum status count_failure(struct files *files, enum status st)
 {
-	enum status st = vfs_flush(&subject->file);
+	if (st == ST_IO || st == ST_NO_SPACE || st == ST_QUOTA)
+		atomic_fetch_add(&files->flush_failures, 1);
+	return st;
+}
 
+uint64_t files_flush_failures(struct files *files)
+{
+	return atomic_load(&files->flush_failures);
+}
+
+/* Of two at once, the kernel tells one of a failure. The other must not succeed before it is noted.
+ */
+static enum status flush_in_turn(struct files *files, const struct subject *subject)
+{
+	pthread_mutex_t *turn = &files->flush_turns[file_id_code(subject->intent.id) % FLUSH_TURNS];
+	enum status st;
+
+	if (!subject->intent.is_directory)
+		pthread_mutex_lock(turn);
+	st = count_failure(files, vfs_flush(&subject->file));
 	if (subject->handle)
 		st = share_result(subject->handle, st);
+	if (!subject->intent.is_directory)
+		pthread_mutex_unlock(turn);
+	return st;
+}
+
+static enum status flush(struct files_call *call, const struct subject *subject)
+{
+	enum status st = flush_in_turn(call->files, subject);
+
 	return st == ST_OK && subject->handle ? flush_new_name(call, subject->handle) : st;
 }
 
@@ -74,6 +101,40 @@ enum status files_commit(struct files_call *call, const struct files_target *tar
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
 
 	if (st == ST_OK)
-		st = whole_filesystem ? vfs_flush_filesystem(&subject.file) : flush(call, &subject);
+		st = whole_filesystem
+			     ? count_failure(call->files, vfs_flush_filesystem(&subject.file))
+			     : flush(call, &subject);
+	return subject_end(call, &subject, st, NULL);
+}
+
+/* For a file that the daemon may not open. One on another file system than the root is missed. */
+static enum status flush_share(struct files_call *call)
+{
+	struct vfs_place root;
+	enum status st = call_resolve(call, &(struct file_name){ .path = "" }, &root);
+
+	if (st != ST_OK)
+		return st;
+	st = vfs_flush_filesystem(&root.file);
+	vfs_release(&root);
+	return st;
+}
+
+enum status files_sync(struct files_call *call, const struct files_target *target)
+{
+	struct subject subject = { 0 };
+	enum status st = call_check(call, NEEDS_WORKER);
+
+	if (st == ST_OK)
+		st = vfs_act_as(NULL);
+	if (st == ST_OK)
+		st = subject_find(call, target, &subject);
+	if (st != ST_OK)
+		return subject_end(call, &subject, st, NULL);
+	st = flush_in_turn(call->files, &subject);
+	if (st == ST_INVALID && subject.has_place) /* a link or a FIFO cannot be opened for this */
+		st = count_failure(call->files, vfs_flush(&subject.place.parent));
+	if (st == ST_DENIED)
+		st = count_failure(call->files, flush_share(call));
 	return subject_end(call, &subject, st, NULL);
 }

@@ -206,6 +206,11 @@ void files_freeze(struct files *files)
 	pthread_mutex_unlock(&files->grace.lock);
 }
 
+bool files_in_grace(struct files *files)
+{
+	return atomic_load(&files->grace.is_closed);
+}
+
 bool files_awaits(struct files *files, const struct client_key *key)
 {
 	bool awaits;

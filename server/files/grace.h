@@ -49,6 +49,7 @@ struct enrollment {
 	atomic_bool needs_listing; /* before its next call */
 	atomic_bool is_restoring;  /* it has yet to say that it has reclaimed all */
 	atomic_bool is_in_grace, is_late;
+	atomic_bool is_being_barred, is_barred;
 	atomic_uint_fast64_t changed_ms; /* when it last changed a file */
 };
 
@@ -70,6 +71,9 @@ void grace_stop_awaiting(struct files_client *client);
 
 /* Takes it off the roster. `then` runs once that is durable, on any thread. */
 void enrollment_lapse(struct files_client *client, void (*then)(struct files_client *client));
+
+/* The same until files_client_pardon(). Returns false until that is durable. */
+bool enrollment_bar(struct files_client *client);
 
 /* Under the lock. The second returns false if there is no memory. */
 void enrollment_list(struct files_client *client);

@@ -8,11 +8,13 @@
 
 #include "oplock/oplock.h"
 #include "server/files/grace.h"
+#include "server/files/stateless.h"
 #include "vfs/vfs.h"
 
 enum {
 	SHARD_BITS = 5, /* all are held at times, and ThreadSanitizer follows at most 64 mutexes */
 	SHARD_COUNT = 1 << SHARD_BITS,
+	FLUSH_TURNS = 1024,
 	GATE_COUNT = 128,
 	MOST_CLAIMS = 4, /* a rename: two files and two directories */
 	SWEEP_PERIOD_MS = 50,
@@ -28,8 +30,10 @@ struct shard {
 	struct hash by_id, dormant; /* nodes; grants */
 	struct list nodes, resting; /* the latter are kept only by lasting grants */
 	struct list timed;	    /* nodes that may await an answer */
-	uint64_t last_write_back;   /* the value of `write_backs` after it */
-	uint64_t last_change;	    /* the same of `changes` */
+	struct list lingering;	    /* nodes, the next to go first */
+	unsigned lingering_count;
+	uint64_t last_write_back; /* the value of `write_backs` after it */
+	uint64_t last_change;	  /* the same of `changes` */
 };
 
 /* Makes creating a file and recording its first open one step, for whoever finds the new name. */
@@ -67,6 +71,7 @@ struct files {
 
 	struct shard shards[SHARD_COUNT];
 	struct gate gates[GATE_COUNT];
+	pthread_mutex_t flush_turns[FLUSH_TURNS]; /* by file; held across the flush */
 	struct lock_waiting lock_waiting;
 	struct grace grace;
 
@@ -77,13 +82,17 @@ struct files {
 	struct task sweep_starter;
 	atomic_bool sweep_is_due;
 
+	struct event *linger_timer;
+	struct task linger_starter;
+	atomic_bool any_linger;
+
 	atomic_bool stopping;
 	atomic_uint busy; /* clients, and background work */
-	atomic_uint lapsed_clients, watches;
+	atomic_uint watches;
 	atomic_uint directory_renames; /* under way */
 	atomic_uint_fast64_t directory_renames_done, name_changes, write_backs, changes;
 	atomic_uint_fast64_t last_client_id, last_handle_id;
-	atomic_uint_fast64_t calls, breaks_sent, grants_revoked;
+	atomic_uint_fast64_t calls, breaks_sent, grants_revoked, flush_failures;
 };
 
 /*
@@ -108,6 +117,9 @@ struct node {
 	enum status flush_failure;
 	struct hash_link by_id;
 	struct list in_shard, timed;
+	struct list lingering; /* with a reference */
+	uint64_t lingers_until_ms;
+	const struct share *lingers_in; /* where a path led to it */
 };
 
 /* A name through which a node is open. It lasts until its last close, or its deletion after. */
@@ -172,6 +184,7 @@ struct handle {
 	struct link *link; /* NULL once closed */
 	bool name_is_covered, renamed, temporary, overwrite_is_pending;
 	bool has_written, holds_write_time;
+	bool is_delegation; /* its grant ends with it */
 	struct timespec write_time;
 	unsigned flush_failures_seen;
 	enum lock_claim lock_claim;
@@ -250,7 +263,9 @@ struct files_call {
 	change_marker *mark;
 	void *mark_context;
 	bool renames_directory;
-	bool has_identity;
+	struct bracket *brackets;
+	uint64_t changes_begun[MOST_BRACKETS]; /* on their files, when they were opened */
+	bool shows_birth;
 };
 
 /* node.c */
@@ -313,6 +328,11 @@ static inline bool call_is_for_windows(const struct files_call *call)
 	return call->client && call->client->info.windows_rules;
 }
 
+static inline bool call_is_for_nfs(const struct files_call *call)
+{
+	return call->client && call->client->info.nfs_rules;
+}
+
 /* Under the shard's lock. The call is woken with the node's other waiters, until it ends. */
 void call_wait_on(struct files_call *call, struct node *node);
 
@@ -368,6 +388,7 @@ struct subject {
 	unsigned access;      /* that a handle must have, or that a name is opened with */
 	struct intent intent; /* its `op`, `alone`, `range` and `write_back_sequence` */
 	unsigned changes;     /* WATCH_ bits, for those who watch its directory */
+	bool needs_path;      /* an NFS handle must lead to it within the share, at this moment */
 
 	struct vfs_object file;
 	struct handle *handle;
@@ -410,7 +431,6 @@ void handle_withdraw(struct handle *handle);
 /* Whether it may be given grants, and in which term. */
 bool client_may_cache(struct files_client *client, uint32_t *term);
 bool client_has_handles(struct files_client *client);
-bool client_has_lapsed(struct files_client *client);
 void client_end_lock_claims(struct files_client *client);
 void client_mark_overdue(struct files_client *client, uint64_t until_ms);
 
@@ -425,13 +445,28 @@ static inline bool call_is_in_grace(const struct files_call *call)
 enum status reclaim_check_number(struct files_call *call, uint64_t number,
 				 const struct file_id *file, bool *is_repeated);
 
-/* As vfs_file_open(), for the node's descriptor. */
-enum status call_open_descriptor(struct files_call *call, struct node *node,
-				 const struct vfs_place *place, unsigned mode);
-
 /* These two, under the shard's lock. */
 void lock_claim_set(struct handle *handle, enum lock_claim claim);
 void lock_claims_forfeit(struct node *node, const struct files_client *user);
+
+/* descriptors.c */
+
+/* As vfs_file_open(), for the node's descriptor. */
+enum status call_open_descriptor(struct files_call *call, struct node *node,
+				 const struct vfs_place *place, unsigned mode, bool spares_owner);
+
+/* Keeps the node, and so its descriptor, for a moment: more calls without an open may follow. */
+void node_linger(struct node *node, const struct share *share);
+bool lingering_start(struct files *files);
+void lingering_stop(struct files *files);
+
+/* bracket.c; between the beginning and the end of a change to a file that the call has claimed */
+
+void bracket_open(struct files_call *call, int index, const struct file_id *id,
+		  const struct vfs_object *file);
+void bracket_close(struct files_call *call, int index, const struct file_id *id,
+		   const struct vfs_object *file);
+void bracket_nothing(struct files_call *call, int index, const struct vfs_object *file);
 
 /* attributes.c */
 
@@ -494,7 +529,8 @@ enum status handle_close(struct files_call *call, struct handle *handle);
 /* Closes it, as handle_close() does, unless its holder must first be made to drop its cache. */
 bool handle_close_unless_trusted(struct files_call *call, struct handle *handle);
 
-/* Handles outlast their client's lease only while they are in nobody's way. */
+/* Handles outlast their client's lease, or their delegation, only while they are in nobody's way.
+ */
 bool close_lapsed_handles(const struct files_call *call, const struct claim *claim);
 
 /* entries.c */
@@ -505,9 +541,10 @@ struct intent intent_for_parent(const struct vfs_place *place);
 struct intent intent_for_name(const struct vfs_place *place, enum oplock_op op,
 			      struct share_mode mode);
 
-/* Begins a change of the place's directory that adds its name. */
+/* Begins a change of the place's directory that adds its name; and tells of it once it is made. */
 enum status begin_new_entry(struct files_call *call, const struct vfs_place *place,
 			    const struct intent *also);
+void note_new_entry(struct files_call *call, const struct vfs_place *place);
 
 enum status remove_place(struct files_call *call, const struct vfs_place *place,
 			 struct share_mode mode);

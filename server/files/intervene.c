@@ -54,10 +54,26 @@ static struct handle *find_any_clients_handle(struct files *files, uint64_t id)
 	return handle;
 }
 
+/* An NFS client that has not heard of its loss must not be able to reclaim the handle. */
+static enum status bar_owner(struct files_call *call, const struct handle *handle)
+{
+	struct grace *grace = &call->files->grace;
+	bool is_barred;
+
+	if (!handle->client->info.nfs_rules || enrollment_bar(handle->client))
+		return ST_OK;
+	pthread_mutex_lock(&grace->lock);
+	is_barred = atomic_load(&handle->client->enrollment.is_barred);
+	if (!is_barred)
+		grace_park(call);
+	pthread_mutex_unlock(&grace->lock);
+	return is_barred ? ST_OK : ST_PARKED;
+}
+
 enum status files_force_close(struct files_call *call, uint64_t id)
 {
 	struct handle *handle;
-	enum status st = ST_OK;
+	enum status st;
 
 	if (call->doomed)
 		return handle_close(call, NULL);
@@ -67,6 +83,7 @@ enum status files_force_close(struct files_call *call, uint64_t id)
 		st = call->claims[0].node ? ST_OK : ST_BAD_HANDLE;
 		return call_leave(call, st);
 	}
+	st = bar_owner(call, handle);
 	while (st == ST_OK && !handle_close_unless_trusted(call, handle)) {
 		struct intent intent = { .id = &handle->node->id, .op = OP_AWAIT_BREAKS };
 

@@ -123,6 +123,7 @@ enum status files_list(struct files_call *call, const struct files_target *direc
 		.context = &page,
 		.wants = wants_entry,
 		.for_windows = call_is_for_windows(call),
+		.shows_birth = call->shows_birth,
 	};
 	struct subject subject = { 0 };
 	enum status st = call_enter(call, NEEDS_WORKER);

@@ -172,7 +172,7 @@ enum status files_lock(struct files_call *call, const struct lock_args *args)
 		return args->count ? ST_NO_MEMORY : ST_OK;
 	if (args->were_kept)
 		return apply_all_kept(call, args);
-	st = client_has_lapsed(call->client) ? ST_LAPSED : grace_admit(call);
+	st = files_client_has_lapsed(call->client) ? ST_LAPSED : grace_admit(call);
 	if (st == ST_OK && !call->locking)
 		st = locking_begin(call, args);
 	if (st == ST_OK)
@@ -197,19 +197,33 @@ static struct lock as_shown_to(struct lock found, const struct lock *wanted)
 	return found;
 }
 
+static void find_in_the_way(struct node *node, const struct lock *wanted, struct lock *in_the_way)
+{
+	shard_lock(node->shard);
+	lock_table_refuses(&node->core.locks.table, wanted, in_the_way);
+	shard_unlock(node->shard);
+	*in_the_way = as_shown_to(*in_the_way, wanted);
+}
+
+static void drop_owner(struct node *node, struct files_client *client,
+		       const struct lock_owner *owner)
+{
+	struct lock_file *file = &node->core.locks;
+	size_t before = lock_table_count(&file->table);
+
+	locking_close(file, owner);
+	atomic_fetch_sub(&client->locks, before - lock_table_count(&file->table));
+}
+
 static enum status test(const struct handle *handle, struct lock wanted, struct lock *in_the_way)
 {
 	enum status st = check_handle(handle, &wanted, false);
 
 	if (st == ST_OK)
 		st = lock_check(&wanted);
-	if (st != ST_OK)
-		return st;
-	shard_lock(handle->node->shard);
-	lock_table_refuses(&handle->node->core.locks.table, &wanted, in_the_way);
-	shard_unlock(handle->node->shard);
-	*in_the_way = as_shown_to(*in_the_way, &wanted);
-	return ST_OK;
+	if (st == ST_OK)
+		find_in_the_way(handle->node, &wanted, in_the_way);
+	return st;
 }
 
 enum status files_test_lock(struct files_call *call, const struct lock_item *item,
@@ -223,6 +237,51 @@ enum status files_test_lock(struct files_call *call, const struct lock_item *ite
 	st = test(handle, with_owner(item->lock, handle), in_the_way);
 	handle_put(handle, call->job->may_block);
 	return st;
+}
+
+/* As a read, since a holder of W may keep locks of which it has not told. */
+enum status files_test_file(struct files_call *call, const struct files_target *target,
+			    struct lock wanted, struct lock *in_the_way)
+{
+	struct subject subject = { .intent.op = OP_READ };
+	enum status st = lock_check(&wanted);
+
+	wanted.owner = (struct lock_owner){ call->client->info.id, wanted.owner.id, false };
+	if (st == ST_OK)
+		st = subject_begin(call, NEEDS_NOTHING, target, &subject);
+	if (st == ST_OK)
+		find_in_the_way(call_find_claim(call, subject.intent.id)->node, &wanted,
+				in_the_way);
+	return subject_end(call, &subject, st, NULL);
+}
+
+bool files_client_owns_locks(struct files_client *client, const struct file_id *file,
+			     uint64_t owner_id)
+{
+	const struct lock_owner owner = { client->info.id, owner_id, false };
+	struct shard *shard = shard_of(client->files, file);
+	const struct node *node;
+	bool owns;
+
+	shard_lock(shard);
+	node = node_find(shard, file);
+	owns = node && lock_table_owned(&node->core.locks.table, &owner, RULES_POSIX, NULL) > 0;
+	shard_unlock(shard);
+	return owns;
+}
+
+void files_client_drop_locks(struct files_client *client, const struct file_id *file,
+			     uint64_t owner_id)
+{
+	const struct lock_owner owner = { client->info.id, owner_id, false };
+	struct shard *shard = shard_of(client->files, file);
+	struct node *node;
+
+	shard_lock(shard);
+	node = node_find(shard, file);
+	if (node)
+		drop_owner(node, client, &owner);
+	shard_unlock(shard);
 }
 
 bool locks_bar(const struct files_call *call, const struct node *node, const struct handle *handle,
@@ -246,11 +305,9 @@ void locks_drop_client(struct node *node, struct files_client *client)
 void locks_note_close(struct handle *handle)
 {
 	const struct lock_owner owner = handle_as_owner(handle);
-	struct lock_file *file = &handle->node->core.locks;
-	size_t before = lock_table_count(&file->table);
 
-	locking_close(file, &owner);
-	atomic_fetch_sub(&handle->client->locks, before - lock_table_count(&file->table));
-	if (lock_table_count(&file->table) && !node_find_handle_of(handle->node, owner.client))
+	drop_owner(handle->node, handle->client, &owner);
+	if (lock_table_count(&handle->node->core.locks.table) &&
+	    !node_find_handle_of(handle->node, owner.client))
 		locks_drop_client(handle->node, handle->client);
 }

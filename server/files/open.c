@@ -102,6 +102,8 @@ static enum oplock_op op_of(const struct opening *opening)
 {
 	if (opening->overwrites)
 		return OP_OVERWRITE;
+	if (opening->args->access & ACCESS_WRITE)
+		return OP_OPEN_TO_WRITE;
 	if ((opening->args->access & ACCESS_ALL) || opening->args->reach == REACH_FURTHER)
 		return OP_OPEN_DATA;
 	return opening->args->reach == REACH_SECURITY ? OP_OPEN_SECURITY : OP_OPEN_ATTRIBUTES;
@@ -123,9 +125,12 @@ static enum status claim_and_open_descriptor(struct opening *opening)
 	if (st != ST_OK)
 		return st;
 	opening->claim = call_find_claim(opening->call, intent.id);
+	if (opening->created && !access && call_is_for_nfs(opening->call))
+		node_linger(opening->claim->node, opening->call->access.share);
 	if (opening->created && !intent.is_directory)
 		return vfs_file_adopt(&opening->claim->node->file, place);
-	return call_open_descriptor(opening->call, opening->claim->node, place, mode);
+	return call_open_descriptor(opening->call, opening->claim->node, place, mode,
+				    opening->args->spares_owner);
 }
 
 static struct link *choose_link(struct opening *opening, struct node *node)
@@ -168,14 +173,14 @@ static enum status check_grant(const struct opening *opening, const struct oploc
 	const struct oplock_file *file = &opening->claim->node->core;
 
 	if (grant && grant->kind != args->holder &&
-	    !(holder_rules[grant->kind].confirms && holder_rules[args->holder].confirms))
+	    !(holder_rules[grant->kind].has_lease && holder_rules[args->holder].has_lease))
 		return ST_INVALID;
 	/* Of two reclaims that cannot both be true, the later one fails, and waits for nobody. */
 	if (args->reclaims && opening->call->passes_gate) {
 		if (file->writer && file->writer != grant)
 			return ST_REVOKED;
-		if (share_conflicts(&file->shares,
-				    (struct share_mode){ args->access, args->share }))
+		if (oplock_modes_refuse(file, &opening->call->key,
+					(struct share_mode){ args->access, args->share }))
 			return ST_SHARING_VIOLATION;
 	}
 	if (!args->under_grant)
@@ -333,7 +338,7 @@ static bool may_open_under_grant(const struct opening *opening)
 	struct vfs_object file;
 	enum status st;
 
-	if (!holder_rules[args->holder].confirms || !S_ISREG(opening->place.attr.mode))
+	if (!holder_rules[args->holder].has_lease || !S_ISREG(opening->place.attr.mode))
 		return false;
 	if (!opening->created)
 		return (args->access & ACCESS_READ) ||
@@ -433,6 +438,17 @@ static enum status finish(struct opening *opening)
 	return st;
 }
 
+/* An NFS client that reclaims cannot say which version it knew, so the pulse must vouch for it. */
+static enum status keep_pulse_ahead(struct files_call *call, const struct file_attr *attr)
+{
+	if (!pulse_is_behind(call->files->grace.pulse, attr))
+		return ST_OK;
+	if (!call->job->may_block)
+		return ST_WOULD_BLOCK;
+	pulse_beat(call->files->grace.pulse);
+	return ST_OK;
+}
+
 static enum status open_existing(struct opening *opening)
 {
 	struct files_call *call = opening->call;
@@ -442,6 +458,8 @@ static enum status open_existing(struct opening *opening)
 	st = check_existing(opening);
 	if (st == ST_OK && call_is_for_windows(call))
 		st = windows_check_open(&opening->place, opening->args, opening->overwrites);
+	if (st == ST_OK && call_is_for_nfs(call))
+		st = keep_pulse_ahead(call, &opening->place.attr);
 	if (st == ST_OK && opening->args->delete_on_close && S_ISDIR(opening->place.attr.mode))
 		st = call->job->may_block ? vfs_check_empty(&opening->place.file) : ST_WOULD_BLOCK;
 	if (st == ST_OK)
@@ -476,7 +494,7 @@ static enum status create_behind_gate(struct opening *opening)
 	if (st != ST_OK)
 		return st == ST_EXISTS ? ST_RACED : st;
 	opening->created = true;
-	note_entry(opening->call, &opening->place, CHANGE_ADDED);
+	note_new_entry(opening->call, &opening->place);
 	st = record(opening);
 	return st == ST_OK ? finish(opening) : st;
 }

@@ -141,6 +141,11 @@ void pulse_end_change(struct pulse *pulse, const struct file_id *file)
 	pulse->contents->changing[bucket_of(file)]--;
 }
 
+bool pulse_is_behind(const struct pulse *pulse, const struct file_attr *attr)
+{
+	return timespec_ns(attr->changed) > pulse->contents->alive_ns;
+}
+
 bool pulse_missed_change(const struct pulse *pulse, const struct file_attr *attr)
 {
 	int64_t margin_ns = pulse->last_changing[bucket_of(&attr->id)] ? CHANGE_TAKES_NS : 0;

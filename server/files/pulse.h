@@ -26,6 +26,9 @@ void pulse_end_change(struct pulse *pulse, const struct file_id *file);
 /* Notes that the server is running now. */
 void pulse_beat(struct pulse *pulse);
 
+/* Whether the next run would take the file's last change for one made after this run. */
+bool pulse_is_behind(const struct pulse *pulse, const struct file_attr *attr);
+
 /* Whether the file, which this run has not changed, was changed after the last run. */
 bool pulse_missed_change(const struct pulse *pulse, const struct file_attr *attr);
 

@@ -1,6 +1,4 @@
 /* Opening a file again for a client that had it open, and who may have its locks back. */
-#include <sys/stat.h>
-
 #include "server/files/internal.h"
 
 bool files_client_is_in_grace(struct files_client *client)
@@ -12,6 +10,11 @@ bool files_client_is_in_grace(struct files_client *client)
 void files_call_restore(struct files_call *call, const struct file_id *file)
 {
 	call->restores = file;
+}
+
+void files_call_look(struct files_call *call, bool only_looks)
+{
+	call->passes_gate = only_looks && (call_is_in_grace(call) || !files_in_grace(call->files));
 }
 
 void lock_claim_set(struct handle *handle, enum lock_claim claim)
@@ -31,36 +34,6 @@ void lock_claims_forfeit(struct node *node, const struct files_client *user)
 		if (handle->client != user && handle->lock_claim == CLAIM_OPEN)
 			lock_claim_set(handle, CLAIM_FORFEIT);
 	}
-}
-
-static enum status change_mode(const struct vfs_object *file, uint32_t mode)
-{
-	return vfs_change(file, &(struct attr_change){ .set_mode = true,
-						       .mode = mode & ALLPERMS,
-						       .accessed.tv_nsec = UTIME_OMIT,
-						       .modified.tv_nsec = UTIME_OMIT });
-}
-
-/* A program may write through the open that made a read-only file. The client could chmod anyway.
- */
-enum status call_open_descriptor(struct files_call *call, struct node *node,
-				 const struct vfs_place *place, unsigned mode)
-{
-	enum status st = vfs_file_open(&node->file, place, mode, call->job->may_block);
-	uint32_t had = place->attr.mode;
-
-	if (st != ST_DENIED || !call->restores || !call->access.may_write || !S_ISREG(had) ||
-	    (had & (S_ISUID | S_ISGID)))
-		return st;
-	if (!call->job->may_block)
-		return ST_WOULD_BLOCK;
-	pulse_begin_change(call->files->grace.pulse, &node->id);
-	if (change_mode(&place->file, had | S_IRUSR | S_IWUSR) == ST_OK) {
-		st = vfs_file_open(&node->file, place, mode, true);
-		change_mode(&place->file, had);
-	}
-	pulse_end_change(call->files->grace.pulse, &node->id);
-	return st;
 }
 
 static enum status stat_place(struct files_call *call, const struct file_name *name,
@@ -128,12 +101,12 @@ static enum status reopen(struct files_call *call, const struct reclaim_args *ar
 {
 	bool is_whole = call->passes_gate && !has_changed;
 	const struct open_args open = {
-		.name = { .base = &args->file, .path = "" },
+		.name = { .base = &args->file, .path = "", .is_handle = args->name.is_handle },
 		.access = args->access,
 		.share = args->share,
 		.kind = KIND_FILE,
 		.rights = is_whole ? args->rights : CACHE_NONE,
-		.holder = HOLDER_LASTING,
+		.holder = args->holder,
 		.reclaims = &(struct reclaimed){ args->handle, is_whole },
 	};
 

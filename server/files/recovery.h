@@ -47,6 +47,16 @@ void files_client_rest(struct files_client *client);
 /* While it has lapsed: closes those of its handles that keep a file from being deleted. */
 void files_client_yield(struct files_client *client);
 
+/*
+ * Before a grant is revoked for being late, its client is taken off the roster, so that it cannot
+ * reclaim that. This puts it back, once it has heard of all that it lost.
+ */
+void files_client_pardon(struct files_client *client);
+
+/* A call that only looks needs no place on the roster, and is let in for a client in grace. */
+void files_call_look(struct files_call *call, bool only_looks);
+bool files_in_grace(struct files *files);
+
 bool files_client_is_in_grace(struct files_client *client);
 uint32_t files_client_term(struct files_client *client);
 bool files_client_is_in_term(struct files_client *client, uint32_t term);
@@ -57,6 +67,7 @@ struct reclaim_args {
 	uint64_t handle;	/* that it had; 0 for a new one */
 	unsigned access, share; /* with no access, the file is only found */
 	unsigned rights;
+	enum holder_kind holder;
 	uint64_t version; /* the last that the client knows; may be 0 */
 };
 

@@ -150,8 +150,11 @@ static enum status rename_places(struct files_call *call, const struct handle *h
 		return ST_OK;
 	if (to->exists && !replace)
 		return ST_EXISTS;
-	if (to->exists && file_id_equal(&from->attr.id, &to->attr.id))
-		return ST_OK; /* as POSIX has it */
+	if (to->exists && file_id_equal(&from->attr.id, &to->attr.id)) { /* as POSIX has it */
+		bracket_nothing(call, 0, &from->parent);
+		bracket_nothing(call, 1, &to->parent);
+		return ST_OK;
+	}
 	st = check_names(from, to);
 	if (st == ST_OK)
 		st = begin_rename(call, handle, from, to);
@@ -163,10 +166,14 @@ static enum status rename_places(struct files_call *call, const struct handle *h
 		st = keep_descriptor_if_open(call, &to->attr.id);
 	if (st == ST_OK) {
 		call_mark_change(call, &from->attr, 0);
+		bracket_open(call, 0, &from->parent_id, &from->parent);
+		bracket_open(call, 1, &to->parent_id, &to->parent);
 		st = vfs_rename(from, to);
 	}
 	if (st != ST_OK)
 		return st == ST_EXISTS ? ST_RACED : st;
+	bracket_close(call, 0, &from->parent_id, &from->parent);
+	bracket_close(call, 1, &to->parent_id, &to->parent);
 	if (to->exists)
 		note_name_gone(call, to);
 	note_name_moved(call, from, to);

@@ -136,6 +136,18 @@ const char *files_share_name(struct files *files, size_t index)
 	return index < files->config->share_count ? files->config->shares[index].name : NULL;
 }
 
+struct share_access files_share(struct files *files, size_t index)
+{
+	struct share *share = &files->shares[index];
+
+	return (struct share_access){ share, !share->config->read_only, share->config, NULL };
+}
+
+const struct file_id *files_share_root(const struct share *share)
+{
+	return vfs_root_id(share->export);
+}
+
 static bool is_listed(const struct words *list, const struct caller *caller)
 {
 	for (size_t i = 0; i < list->count; i++)
@@ -156,8 +168,7 @@ enum status files_attach(struct files *files, const struct caller *caller, const
 	if (caller->is_guest && !config->guest)
 		return ST_DENIED;
 	unlisted_may_write = config->read_list.count == 0 && config->write_list.count == 0;
-	access->config = config;
-	access->share = &files->shares[config - files->config->shares];
+	*access = files_share(files, (size_t)(config - files->config->shares));
 	access->may_write = caller->has_all_shares || unlisted_may_write ||
 			    is_listed(&config->write_list, caller);
 	if (!access->may_write && !caller->is_guest && !is_listed(&config->read_list, caller))

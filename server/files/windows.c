@@ -19,6 +19,12 @@ enum status call_stat(const struct files_call *call, const struct vfs_object *fi
 {
 	enum status st = vfs_stat(file, call->job->may_block, attr);
 
+	if (st == ST_OK && call->shows_birth) {
+		struct file_attr as_set = *attr;
+
+		st = vfs_add_windows(file, &as_set);
+		attr->born = as_set.born;
+	}
 	if (st != ST_OK || !call_is_for_windows(call))
 		return st;
 	st = vfs_add_windows(file, attr);

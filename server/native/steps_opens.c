@@ -115,7 +115,7 @@ enum status do_ack(struct step *step)
 enum status do_report_size(struct step *step)
 {
 	const tn_report_size *report = ARGS(step, report_size);
-	struct held_size held = { report->has_unwritten, report->size,
+	struct held_size held = { report->has_unwritten, report->has_unwritten ? report->size : 0,
 				  time_from_wire(report->modified) };
 	struct file_id file = id_from_wire(&report->file);
 

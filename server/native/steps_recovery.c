@@ -15,6 +15,7 @@ enum status do_reclaim(struct step *step)
 					   .access = reclaim->access,
 					   .share = reclaim->share,
 					   .rights = reclaim->rights,
+					   .holder = HOLDER_LASTING,
 					   .version = reclaim->file_version };
 	struct open_result got;
 	bool has_changed;

@@ -1,6 +1,5 @@
 /* Accepting connections, and dealing them out to the loops. */
 #include <ctype.h>
-#include <netinet/tcp.h>
 #include <openssl/rand.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -9,14 +8,6 @@
 #include "util/log.h"
 #include "util/text.h"
 
-/* A client that has vanished is found within a minute; one that is only idle answers the probes. */
-enum {
-	QUIET_SECONDS = 30,
-	PROBE_SECONDS = 10,
-	PROBES = 3,
-	UNANSWERED_MS = 60000
-};
-
 struct arrival {
 	struct task task;
 	struct lane *lane;
@@ -24,20 +15,11 @@ struct arrival {
 	struct address peer;
 };
 
-static void watch_for_death(int fd)
-{
-	setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){ 1 }, sizeof(int));
-	setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &(int){ QUIET_SECONDS }, sizeof(int));
-	setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &(int){ PROBE_SECONDS }, sizeof(int));
-	setsockopt(fd, IPPROTO_TCP, TCP_KEEPCNT, &(int){ PROBES }, sizeof(int));
-	setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){ UNANSWERED_MS }, sizeof(int));
-}
-
 static void arrive(struct task *task)
 {
 	struct arrival *arrival = container_of(task, struct arrival, task);
 
-	watch_for_death(arrival->fd);
+	socket_watch_for_death(arrival->fd);
 	connection_start(arrival->lane, arrival->fd, &arrival->peer);
 	free(arrival);
 }

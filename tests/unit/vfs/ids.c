@@ -151,16 +151,16 @@ static void the_table_of_names_is_bounded_and_survives_a_cycle(void)
 	unsigned known = 0;
 
 	REQUIRE(names);
-	names_remember(names, &used, &root, "used");
+	names_remember(names, &used, &root, "used", 0);
 	for (uint64_t i = 0; i < 2000; i++) {
-		names_remember(names, &(struct file_id){ 1, i, 0 }, &root, "n");
+		names_remember(names, &(struct file_id){ 1, i, 0 }, &root, "n", 0);
 		CHECK(names_path(names, &root, &used, path));
 	}
 	for (uint64_t i = 0; i < 2000; i++)
 		known += names_path(names, &root, &(struct file_id){ 1, i, 0 }, path);
 	CHECK(known > 100 && known < 200);
-	names_remember(names, &used, &other, "a");
-	names_remember(names, &other, &used, "b");
+	names_remember(names, &used, &other, "a", 0);
+	names_remember(names, &other, &used, "b", 0);
 	CHECK(!names_path(names, &root, &used, path));
 	names_free(names);
 }
@@ -171,7 +171,7 @@ static bool outlasts_many_others(struct names *names, const struct file_id *id)
 	char path[PATH_MAX];
 
 	for (uint64_t i = 0; i < 2000; i++)
-		names_remember(names, &(struct file_id){ 1, i, 0 }, &root, "n");
+		names_remember(names, &(struct file_id){ 1, i, 0 }, &root, "n", 0);
 	return names_path(names, &root, id, path);
 }
 
@@ -181,11 +181,11 @@ static void a_kept_name_is_never_crowded_out(void)
 	struct names *names = names_new(160);
 
 	REQUIRE(names);
-	names_remember(names, &kept, &root, "first");
+	names_remember(names, &kept, &root, "first", 0);
 	names_keep(names, &kept, true);
 	CHECK(outlasts_many_others(names, &kept));
-	names_remember(names, &kept, &root, "renamed");
-	names_remember_link(names, &kept, &root, "linked");
+	names_remember(names, &kept, &root, "renamed", 0);
+	names_remember_link(names, &kept, &root, "linked", 0);
 	names_forget_link(names, &kept, &root, "linked");
 	CHECK(outlasts_many_others(names, &kept));
 	names_keep(names, &kept, false);
@@ -193,7 +193,25 @@ static void a_kept_name_is_never_crowded_out(void)
 	names_free(names);
 }
 
+static void an_old_sighting_does_not_undo_a_move(void)
+{
+	const struct file_id root = { 1, 1, 0 }, file = { 1, 2, 0 };
+	struct names *names = names_new(100);
+	char path[PATH_MAX];
+	uint64_t moment;
+
+	REQUIRE(names);
+	moment = names_moment(names);
+	names_move(names, &file, &root, "moved");
+	names_remember(names, &file, &root, "before", moment);
+	CHECK(names_path(names, &root, &file, path) && strcmp(path, "moved") == 0);
+	names_remember(names, &file, &root, "after", names_moment(names));
+	CHECK(names_path(names, &root, &file, path) && strcmp(path, "after") == 0);
+	names_free(names);
+}
+
 CU_TestInfo id_tests[] = {
+	TEST(an_old_sighting_does_not_undo_a_move),
 	TEST(a_file_is_found_after_renames_that_were_not_seen),
 	TEST(names_below_an_id_follow_the_directory),
 	TEST(a_file_that_left_or_was_hidden_is_stale),
