@@ -30,16 +30,20 @@ build_needs=(
 )
 # shellcheck disable=SC2034
 test_needs=(
-	'libcunit1-dev    pkg-config cunit'
-	'python3-pytest   has_python_module pytest'
-	'iproute2         hash ip'
-	'fuse3            hash fusermount3'
-	'smbclient        hash smbclient'
-	'rclone           hash rclone'
-	'git              hash git'
-	'rsync            hash rsync'
-	'samba-testsuite  hash smbtorture'
-	'python3-impacket has_python_module impacket'
+	'libcunit1-dev        pkg-config cunit'
+	'python3-pytest       has_python_module pytest'
+	'python3-pytest-xdist has_python_module xdist'
+	'iproute2             hash ip'
+	'fuse3                hash fusermount3'
+	'smbclient            hash smbclient'
+	'rclone               hash rclone'
+	'git                  hash git'
+	'rsync                hash rsync'
+	'samba-testsuite      hash smbtorture'
+	'python3-impacket     has_python_module impacket'
+	'libnfs-dev           pkg-config libnfs'
+	'libnfs-utils         hash nfs-cat'
+	'rpcbind              hash rpcinfo'
 )
 
 say() {
@@ -84,20 +88,21 @@ apt_get() {
 		apt-get --yes -o DPkg::Lock::Timeout=120 "$@" </dev/null
 }
 
-# samba-testsuite depends on winbind, whose daemon Debian starts and enables. One that was there
-# before is somebody's choice, and is left alone.
+# Debian starts and enables the daemons of rpcbind and of winbind, on which samba-testsuite depends.
+# One that was there before is somebody's choice, and is left alone.
 apt_install() {
-	local had_winbind=false status=0
+	local daemon absent=() status=0
 
-	if is_installed winbind; then
-		had_winbind=true
-	fi
+	for daemon in rpcbind winbind; do
+		is_installed "$daemon" || absent+=("$daemon")
+	done
 	apt_get update || say "going on with the package lists that there are"
 	apt_get install --no-install-recommends "$@" || status=$?
-	if ! "$had_winbind" && is_installed winbind; then
-		quietly as_root update-rc.d winbind disable || status=$?
-		quietly as_root service winbind stop || status=$?
-	fi
+	for daemon in "${absent[@]}"; do
+		is_installed "$daemon" || continue
+		quietly as_root update-rc.d "$daemon" disable || status=$?
+		quietly as_root service "$daemon" stop || status=$?
+	done
 	return "$status"
 }
 

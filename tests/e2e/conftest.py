@@ -4,8 +4,11 @@ import subprocess
 
 import pytest
 
-pytest.register_assert_rewrite("harness", "mounts", "native", "smb2", "smb_tools")
+pytest.register_assert_rewrite("harness", "mounts", "native", "nfs3", "nfs4", "nfs_rpc", "smb2",
+                               "smb_tools")
 
+import nfs3  # noqa: E402
+import nfs4  # noqa: E402
 import smb2  # noqa: E402
 from harness import Server, need_root, unavailable  # noqa: E402
 from library import Library  # noqa: E402
@@ -107,6 +110,62 @@ def smb_connect(start_server):
 @pytest.fixture
 def smb(smb_server, smb_connect):
     return smb_connect(smb_server)
+
+
+@pytest.fixture
+def start_nfs(start_server):
+    """Starts servers with all three doors and these KEY=VALUE settings, which trust root."""
+
+    def start(*settings, arguments=(), **options):
+        settings = [word for each in ("root-squash=no", *settings) for word in ("--set", each)]
+        return start_server("--nfs-port", "0", "--smb-port", "0", *settings, *arguments, **options)
+
+    return start
+
+
+@pytest.fixture
+def nfs_server(start_nfs):
+    return start_nfs()
+
+
+@pytest.fixture
+def nfs_connect(start_server):
+    """Connects clients of NFS version 3 or 4, and ends them before the servers stop."""
+    with contextlib.ExitStack() as stack:
+
+        def connect(server, version, *arguments, **options):
+            client = {3: nfs3, 4: nfs4}[version].Client(server, *arguments, **options)
+            stack.callback(client.end)
+            return client
+
+        yield connect
+
+
+@pytest.fixture
+def v3(nfs_server, nfs_connect):
+    return nfs_connect(nfs_server, 3)
+
+
+@pytest.fixture
+def v4(nfs_server, nfs_connect):
+    return nfs_connect(nfs_server, 4)
+
+
+@pytest.fixture
+def rival(nfs_server, nfs_connect):
+    """A second client of version 4."""
+    return nfs_connect(nfs_server, 4)
+
+
+@pytest.fixture(params=[3, 4], ids=["v3", "v4"])
+def nfs_version(request):
+    return request.param
+
+
+@pytest.fixture
+def nfs(nfs_server, nfs_connect, nfs_version):
+    """A client of each version in turn."""
+    return nfs_connect(nfs_server, nfs_version)
 
 
 @pytest.fixture

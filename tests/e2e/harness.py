@@ -149,7 +149,7 @@ class Server:
             self.popen.update(user=owner, group=owner, extra_groups=[], cwd=self.home)
             for path in (self.home, self.root, self.password_file):
                 os.chown(path, owner, owner)
-        self.process = self.port = self.smb_port = self.fingerprint = None
+        self.process = self.port = self.smb_port = self.nfs_port = self.fingerprint = None
         self.banner = ""
 
     def start(self, *arguments):
@@ -168,7 +168,7 @@ class Server:
         self.banner = output.decode(errors="replace")
         status = self.admin("status")
         self.port, self.fingerprint = status["port"], status["fingerprint"]
-        self.smb_port = status.get("smb_port")
+        self.smb_port, self.nfs_port = status.get("smb_port"), status.get("nfs_port")
         return self
 
     def log(self):
@@ -212,7 +212,8 @@ class Server:
             self.kill()
         self.stop()
         assert_no_report(self.log())
-        return self.start("--port", self.port, "--smb-port", self.smb_port or "off", *arguments)
+        return self.start("--port", self.port, "--smb-port", self.smb_port or "off",
+                          "--nfs-port", self.nfs_port or "off", *arguments)
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)

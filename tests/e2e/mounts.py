@@ -6,6 +6,7 @@ import errno
 import json
 import multiprocessing
 import os
+import re
 import select
 import shutil
 import signal
@@ -24,6 +25,12 @@ KIB, MIB = 1 << 10, 1 << 20
 
 # A mount that lives longer than this many seconds is taken to be deadlocked.
 LIFETIME = (8 if SANITIZER else 2) * PATIENCE
+
+# libfuse 3.14 can lose a request whose reply crosses an interrupt, as when a program is killed with
+# a file open. That has no symbol by which to suppress it, so this is a report of nothing else.
+LIBFUSES_LEAK = re.compile(
+    r"ERROR: LeakSanitizer: detected memory leaks\s+Direct leak of .* in [12] object.*\s+"
+    r"#0 .*calloc .*\s+#1 \S+ +\(\S*libfuse3\.so\S*\)\s+SUMMARY: .*")
 
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -182,11 +189,12 @@ class Mount:
             is_left_mounted = self.is_mounted()
         finally:
             has_hung = self.kill()
-        assert_no_report(self.log())
+        log, has_leaked = LIBFUSES_LEAK.subn("", self.log())
+        assert_no_report(log)
         assert not has_hung, f"the watchdog ended the mount after {self.lifetime} s:\n{self.log()}"
         assert not refusal, refusal + self.log()
         assert has_ended and not is_left_mounted, f"the mount did not end:\n{self.log()}"
-        assert not self.process or self.process.returncode in status, (
+        assert not self.process or self.process.returncode in status or has_leaked, (
             f"the mount's exit status was {self.process.returncode}:\n{self.log()}")
 
     def discard(self):

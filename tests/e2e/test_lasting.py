@@ -305,7 +305,6 @@ def test_every_holder_of_a_file_is_broken(server, client, other, file, keys):
     assert idle_grants(server) == 0
 
 
-@pytest.mark.skipif(bool(SANITIZER), reason="only jemalloc counts the heap")
 def test_a_grant_takes_little_memory(server, client):
     count = 5000
     for i in range(count):
@@ -314,7 +313,8 @@ def test_a_grant_takes_little_memory(server, client):
     before = server.admin("status")["heap_bytes"]
     client.list("", room=n.MAX_DATA, with_grants=True)
     status = server.admin("status")
-    assert status["grants"] == count and status["heap_bytes"] - before < 600 * count
+    assert status["grants"] == count
+    assert SANITIZER or status["heap_bytes"] - before < 600 * count  # only jemalloc counts it
 
 
 @pytest.mark.threaded
