@@ -32,6 +32,18 @@ path = {home}/share
 read only = no
 """
 
+GANESHA_CONF = """
+NFS_CORE_PARAM {{
+    Bind_addr = 127.0.0.1; NFS_Port = {nfs_port}; MNT_Port = {mount_port}; Protocols = 3, 4;
+    Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false; mount_path_pseudo = true;
+}}
+NFSV4 {{ Graceless = true; RecoveryRoot = "{home}"; }}
+EXPORT {{
+    Export_Id = 1; Path = "{home}/share"; Pseudo = /share; Access_Type = RW;
+    Squash = No_Root_Squash; SecType = sys; FSAL {{ Name = VFS; }}
+}}
+"""
+
 
 def output_of(*command, **options):
     done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
@@ -68,6 +80,14 @@ class Server:
     def __exit__(self, *exception):
         self.process.terminate()
         self.process.wait()
+
+    def await_listener(self, port):
+        while self.process.poll() is None:
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    return
+            time.sleep(0.05)
+        raise SystemExit(f"{self.process.args[0]} did not start")
 
     def family(self, pid=None):
         yield pid or self.process.pid
@@ -168,9 +188,9 @@ class NativeClient:
 
 
 class Tenure(Server):
-    def __init__(self, home, build):
+    def __init__(self, home, build, *options):
         super().__init__(home)
-        self.build = build
+        self.build, self.options = build, options
         (home / "password").write_text(PASSWORD)
         self.port = self.smb_port = 0
         self.start()
@@ -181,7 +201,7 @@ class Tenure(Server):
         self.process = subprocess.Popen(
             [self.build / "tenured", "--state", state, f"--port={self.port}",
              f"--smb-port={self.smb_port}", "--user", "nobody", "--password-file",
-             self.home / "password", "--set", "run-as=root", self.root],
+             self.home / "password", "--set", "run-as=root", *self.options, self.root],
             stdout=subprocess.PIPE, text=True)
         if "ready\n" not in self.process.stdout:
             raise SystemExit("tenured did not start")
@@ -189,6 +209,7 @@ class Tenure(Server):
         self.status = json.loads(output_of(self.build / "tenurectl", "--state", state, "--json",
                                            "status"))
         self.port, self.smb_port = self.status["port"], self.status["smb_port"]
+        self.nfs_port = self.mount_port = self.status["nfs_port"]
 
     def kill(self):
         self.process.kill()
@@ -249,8 +270,22 @@ class Samba(Server):
         self.process = subprocess.Popen(
             ["smbd", "--foreground", "--no-process-group", "--configfile", conf],
             stdin=subprocess.DEVNULL, start_new_session=True)
-        while self.process.poll() is None:
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", self.smb_port)) == 0:
-                    break
-            time.sleep(0.05)
+        self.await_listener(self.smb_port)
+
+
+class Ganesha(Server):
+    """It needs a portmapper, and listens on all addresses whatever it is told."""
+
+    nfs_port, mount_port = 20490, 20491
+
+    def __init__(self, home):
+        super().__init__(home)
+        # Version 4.3 needs a second address.
+        output_of("ip", "address", "replace", "127.0.0.2/8", "dev", "lo")
+        conf = home / "ganesha.conf"
+        conf.write_text(GANESHA_CONF.format(home=home, nfs_port=self.nfs_port,
+                                            mount_port=self.mount_port))
+        self.process = subprocess.Popen(
+            ["ganesha.nfsd", "-F", "-f", conf, "-L", home / "log", "-p", home / "pid"],
+            stdin=subprocess.DEVNULL)
+        self.await_listener(self.mount_port)
