@@ -28,6 +28,10 @@ LISTS = ("slow", "quick")  # the slow ones first, so that they overlap the rest
 SECONDS_FOR_A_CASE = 300
 VERDICT = re.compile(r"^(success|failure|error|skip|xfail|uxsuccess): ", re.MULTILINE)
 
+# These ask for notice on one connection and, without awaiting the interim reply, make the change on
+# another. Only a single loop takes two connections' requests in the order of their arrival.
+RACE_THEIR_CONNECTIONS = re.compile(r"smb2\.notify\.")
+
 Outcome = namedtuple("Outcome", "case passed output server_trouble seconds")
 
 
@@ -64,8 +68,9 @@ def torture(server, case):
 def run_case(case):
     began = time.monotonic()
     passed, output, trouble = False, "", ""
+    loops = ["--set", "loops=1"] if RACE_THEIR_CONNECTIONS.match(case) else []
     try:
-        server = Server("--smb-port", "0")
+        server = Server("--smb-port", "0", *loops)
         try:
             passed, output = torture(server.start(), case)
         finally:
