@@ -87,3 +87,15 @@ struct hash_link *hash_find_next(const struct hash_link *link)
 {
 	return first_with(link->next, link->code);
 }
+
+struct hash_link *hash_after(const struct hash *table, const struct hash_link *link)
+{
+	if (link && link->next)
+		return link->next;
+	if (!table->buckets)
+		return link ? NULL : table->only_bucket;
+	for (size_t i = link ? (link->code & table->mask) + 1 : 0; i <= table->mask; i++)
+		if (table->buckets[i])
+			return table->buckets[i];
+	return NULL;
+}

@@ -46,4 +46,10 @@ struct hash_link *hash_find_next(const struct hash_link *link);
 #define hash_each_match(at, table, code) \
 	for (struct hash_link *at = hash_find(table, code); at; at = hash_find_next(at))
 
+/* In no particular order; with NULL, the first. The table must not change meanwhile. */
+struct hash_link *hash_after(const struct hash *table, const struct hash_link *link);
+
+#define hash_each(at, table) \
+	for (struct hash_link *at = hash_after(table, NULL); at; at = hash_after(table, at))
+
 #endif

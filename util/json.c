@@ -62,10 +62,27 @@ static size_t print_scalar(FILE *out, const json_t *value)
 	return text_print(out, number);
 }
 
+static size_t print_pairs(FILE *out, const json_t *object)
+{
+	size_t width = 0;
+	const char *name;
+	json_t *value;
+
+	json_object_foreach((json_t *)object, name, value) {
+		width += text_print(out, width ? ", " : "");
+		width += text_print(out, name);
+		width += text_print(out, " ");
+		width += print_scalar(out, value);
+	}
+	return width;
+}
+
 size_t json_print_plain(FILE *out, const json_t *value)
 {
 	size_t width = 0;
 
+	if (json_object_size(value) > 0)
+		return print_pairs(out, value);
 	if (json_array_size(value) == 0)
 		return print_scalar(out, value);
 	for (size_t i = 0; i < json_array_size(value); i++) {

@@ -36,6 +36,8 @@ util_libutil_la_SOURCES = \
 	util/ranges.h \
 	util/status.c \
 	util/status.h \
+	util/sysfile.c \
+	util/sysfile.h \
 	util/task.c \
 	util/task.h \
 	util/text.c \

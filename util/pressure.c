@@ -1,12 +1,11 @@
 #include "util/pressure.h"
 
-#include <ctype.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "util/path.h"
-#include "util/textfile.h"
+#include "util/sysfile.h"
 
 enum {
 	LEAST_PERCENT_LEFT = 5,
@@ -15,48 +14,6 @@ enum {
 
 #define UNLIMITED UINT64_MAX
 
-static char *read_report(const char *directory, const char *name)
-{
-	struct problem ignored;
-	char *path = path_join(directory, name);
-	char *text = path ? textfile_read(path, &ignored) : NULL;
-
-	free(path);
-	return text;
-}
-
-/* What follows `label` at the start of a line, or NULL. */
-static char *after_label(char *text, const char *label)
-{
-	size_t length = strlen(label);
-
-	while (text && strncmp(text, label, length) != 0) {
-		text = strchr(text, '\n');
-		text = text ? text + 1 : NULL;
-	}
-	return text ? text + length : NULL;
-}
-
-static uint64_t number_after(char *text, const char *label, uint64_t otherwise)
-{
-	const char *value = after_label(text, label);
-
-	if (!value)
-		return otherwise;
-	value += strspn(value, " ");
-	return isdigit((unsigned char)*value) ? strtoull(value, NULL, 10) : otherwise;
-}
-
-static uint64_t read_number(const char *directory, const char *name, const char *label,
-			    uint64_t otherwise)
-{
-	char *text = read_report(directory, name);
-	uint64_t number = number_after(text, label, otherwise);
-
-	free(text);
-	return number;
-}
-
 static bool is_too_little(uint64_t left, uint64_t total)
 {
 	return left < total / (100 / LEAST_PERCENT_LEFT);
@@ -64,9 +21,9 @@ static bool is_too_little(uint64_t left, uint64_t total)
 
 static bool system_is_short(const char *root)
 {
-	char *text = read_report(root, "proc/meminfo");
-	bool is_short = is_too_little(number_after(text, "MemAvailable:", UNLIMITED),
-				      number_after(text, "MemTotal:", 0));
+	char *text = sysfile_read(root, "proc/meminfo");
+	bool is_short = is_too_little(sysfile_number_after(text, "MemAvailable:", UNLIMITED),
+				      sysfile_number_after(text, "MemTotal:", 0));
 
 	free(text);
 	return is_short;
@@ -74,19 +31,20 @@ static bool system_is_short(const char *root)
 
 static bool tasks_are_stalling(const char *root)
 {
-	return read_number(root, "proc/pressure/memory", "some avg10=", 0) >= MOST_PERCENT_STALLED;
+	return sysfile_number(root, "proc/pressure/memory", "some avg10=", 0) >=
+	       MOST_PERCENT_STALLED;
 }
 
 static bool group_is_short(const char *group)
 {
-	uint64_t max = read_number(group, "memory.max", "", UNLIMITED);
-	uint64_t high = read_number(group, "memory.high", "", UNLIMITED);
+	uint64_t max = sysfile_number(group, "memory.max", "", UNLIMITED);
+	uint64_t high = sysfile_number(group, "memory.high", "", UNLIMITED);
 	uint64_t limit = MIN(max, high), used, reclaimable;
 
 	if (limit == UNLIMITED)
 		return false;
-	used = read_number(group, "memory.current", "", 0);
-	reclaimable = read_number(group, "memory.stat", "inactive_file ", 0);
+	used = sysfile_number(group, "memory.current", "", 0);
+	reclaimable = sysfile_number(group, "memory.stat", "inactive_file ", 0);
 	used -= MIN(used, reclaimable);
 	return is_too_little(limit - MIN(used, limit), limit);
 }
@@ -107,9 +65,9 @@ static bool lineage_is_short(const char *hierarchy, char *group)
 
 static bool cgroup_is_short(const char *root)
 {
-	char *memberships = read_report(root, "proc/self/cgroup");
+	char *memberships = sysfile_read(root, "proc/self/cgroup");
 	char *hierarchy = path_join(root, "sys/fs/cgroup");
-	char *group = after_label(memberships, "0::/");
+	char *group = sysfile_after(memberships, "0::/");
 	bool is_short = false;
 
 	if (group && hierarchy) {
