@@ -73,6 +73,7 @@ client_libcache_la_SOURCES = \
 	client/cache/sync.c \
 	client/cache/ttl.c \
 	client/cache/types.h \
+	client/cache/unbacked.c \
 	client/cache/unsynced.c \
 	client/cache/view.c \
 	client/cache/view_data.c \

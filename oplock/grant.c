@@ -142,7 +142,8 @@ static void lower(struct oplock_grant *grant, unsigned keep, const char *cause)
 		send_break(grant, grant->target, cause);
 }
 
-static void apply_rule(struct oplock_grant *grant, enum oplock_op op, const struct oplock_key *key)
+static void apply_rule(struct oplock_grant *grant, enum oplock_op op, const struct oplock_key *key,
+		       const char *cause)
 {
 	struct break_rule rule = op_rules[op].holder[grant->kind];
 	bool spared = key_owns(key, grant) &&
@@ -150,15 +151,21 @@ static void apply_rule(struct oplock_grant *grant, enum oplock_op op, const stru
 			grant->state == GRANT_STEADY && holder_rules[grant->kind].own_write_breaks);
 
 	if (!spared && (grant->held & rule.conflicts))
-		lower(grant, rule.keeps, op_rules[op].name);
+		lower(grant, rule.keeps, cause);
 }
 
 void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struct oplock_key *key)
 {
+	oplock_break_for_cause(file, op, key, op_rules[op].name);
+}
+
+void oplock_break_for_cause(struct oplock_file *file, enum oplock_op op,
+			    const struct oplock_key *key, const char *cause)
+{
 	unsigned at_stake = 0;
 
 	if (file->writer) { /* and so the only holder */
-		apply_rule(file->writer, op, key);
+		apply_rule(file->writer, op, key, cause);
 		return;
 	}
 	for (int kind = 0; kind < HOLDER_KINDS; kind++)
@@ -166,9 +173,9 @@ void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struc
 	if (!(at_stake & (CACHE_R | (file->handle_holders ? CACHE_H : 0))))
 		return;
 	list_each(at, &file->breaking)
-		apply_rule(container_of(at, struct oplock_grant, link), op, key);
+		apply_rule(container_of(at, struct oplock_grant, link), op, key, cause);
 	list_each_safe(at, &file->steady)
-		apply_rule(container_of(at, struct oplock_grant, link), op, key);
+		apply_rule(container_of(at, struct oplock_grant, link), op, key, cause);
 }
 
 /* A holder that has nothing open must not cost a sole opener its W. */

@@ -144,6 +144,8 @@ enum status locking_attempt(struct lock_request *request, struct lock_spares *sp
 							      : check_locks(request);
 	if (st == ST_OK && room < request->count && count_new_locks(request) > room)
 		st = ST_NO_MEMORY;
+	if (st == ST_OK && request->is_let_in && !request->is_let_in(request))
+		st = ST_LOCKED;
 	if (st == ST_OK)
 		apply(request, spares);
 	return st;

@@ -45,6 +45,9 @@ struct lock_request {
 	bool is_never_told;			    /* in: it waits on through a deadlock */
 	void (*wake)(struct lock_request *request); /* in; it must not call the core */
 
+	/* In; may be NULL. It has the last word. Even a waiter that it refuses gets ST_LOCKED. */
+	bool (*is_let_in)(struct lock_request *request);
+
 	/* A call that concerns any one of its files may change these two. */
 	_Atomic unsigned blocked;     /* how many members are */
 	_Atomic(enum status) verdict; /* why it must stop waiting, or ST_OK */

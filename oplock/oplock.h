@@ -132,6 +132,10 @@ void oplock_end(struct oplock_ticket *ticket);
 /* Starts the breaks that `op` would, for an operation that has no ticket here yet. */
 void oplock_break_ahead(struct oplock_file *file, enum oplock_op op, const struct oplock_key *key);
 
+/* The same for what has happened already, outside the core. */
+void oplock_break_for_cause(struct oplock_file *file, enum oplock_op op,
+			    const struct oplock_key *key, const char *cause);
+
 /*
  * Begins an open, whose ticket has one of the five opening operations, and records it. With
  * `break_in_progress` it is complete-if-oplocked: it waits for no break, and says whether it

@@ -126,6 +126,8 @@ const TN_GRANT_IS_BREAKING = 2;		/* this key's own */
 const TN_NAME_IS_COVERED = 4;		/* while H is held, the path leads to this file */
 const TN_SIZE_MAY_LAG = 8;		/* a holder keeps writes; STAT would ask it */
 const TN_CHANGED_MEANWHILE = 64;	/* TN_RECLAIM: so neither grant nor locks come back */
+const TN_UNBACKED = 128;		/* no grant can be had: a local program could go behind it */
+const TN_UNLEASED = 256;		/* W does not keep local programs out, so keep no locks */
 
 struct tn_opened {
 	unsigned hyper handle;
@@ -148,7 +150,7 @@ const TN_HAS_CONTENTS = 16;
 const TN_HAS_LOCKS = 32;		/* mandatory ones: R only promises a notice of changes */
 
 struct tn_acquired {
-	unsigned flags;			/* these two, and TN_GRANT_IS_BREAKING */
+	unsigned flags;			/* these two, TN_GRANT_IS_BREAKING, TN_UNBACKED, TN_UNLEASED */
 	unsigned rights;
 	unsigned hyper sequence;
 	unsigned term;

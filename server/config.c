@@ -13,6 +13,7 @@
 
 #include "server/address.h"
 #include "util/path.h"
+#include "util/sysfile.h"
 #include "util/text.h"
 #include "util/units.h"
 
@@ -23,6 +24,7 @@ enum type {
 	ADDRESSES,
 	NETWORKS,
 	SWITCH,
+	LOCAL_ACCESS,
 	PORT,
 	DURATION,
 	COUNT
@@ -59,6 +61,7 @@ static const struct key keys[] = {
 	{ "opens-per-client", SERVER(opens_per_client), COUNT,     1, 1 << 24 },
 	{ "grants-per-client", SERVER(grants_per_client), COUNT,   0, 1 << 24 },
 	{ "descriptors",      SERVER(descriptors),      COUNT,     8, 1 << 24 },
+	{ "watches",          SERVER(watches),          COUNT,     1, 1 << 30 },
 	{ "verbose",          SERVER(verbose),          SWITCH,    0, 0 },
 	{ "smb-require-signing",    SERVER(smb_require_signing),    SWITCH, 0, 0 },
 	{ "smb-require-encryption", SERVER(smb_require_encryption), SWITCH, 0, 0 },
@@ -68,6 +71,7 @@ static const struct key keys[] = {
 	{ "read-list",        SHARE(read_list),         NAMES,     0, 0 },
 	{ "write-list",       SHARE(write_list),        NAMES,     0, 0 },
 	{ "run-as",           SHARE(run_as),            TEXT,      0, 0 },
+	{ "local-access",     SHARE(local_access),      LOCAL_ACCESS, 0, 0 },
 	{ "require-signing",    SHARE(require_signing),    SWITCH, 0, 0 },
 	{ "require-encryption", SHARE(require_encryption), SWITCH, 0, 0 },
 	{ "nfs-clients",      SHARE(nfs_clients),       NETWORKS,  0, 0 },
@@ -253,6 +257,21 @@ static bool set_port(int *field, const char *value, struct problem *problem)
 	return true;
 }
 
+static bool set_local_access(enum local_access *field, const char *value, struct problem *problem)
+{
+	static const char *const names[] = {
+		[LOCAL_STRICT] = "strict", [LOCAL_NOTIFY] = "notify", [LOCAL_NONE] = "none"
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(names); i++) {
+		if (strcasecmp(value, names[i]) == 0) {
+			*field = (enum local_access)i;
+			return true;
+		}
+	}
+	return problem_set(problem, "\"%s\" is not strict, notify or none", value);
+}
+
 static bool set_amount(const struct key *key, uint64_t *field, const char *value,
 		       struct problem *problem)
 {
@@ -288,6 +307,8 @@ static bool set_value(const struct key *key, void *section, const struct config_
 	if (key->type == SWITCH)
 		return parse_switch(value, field) ||
 		       problem_set(problem, "\"%s\" is neither yes nor no", value);
+	if (key->type == LOCAL_ACCESS)
+		return set_local_access(field, value, problem);
 	return key->type == PORT ? set_port(field, value, problem)
 				 : set_amount(key, field, value, problem);
 }
@@ -366,6 +387,9 @@ static void choose_limits(struct config *config)
 	}
 	if (!config->descriptors)
 		config->descriptors = MIN(limit.rlim_cur / 2, 1 << 20);
+	if (!config->watches) /* the account's other programs draw on the same limit */
+		config->watches =
+			sysfile_number("/proc/sys/fs/inotify", "max_user_watches", "", 8192) / 2;
 	if (!config->connections)
 		config->connections = MIN(limit.rlim_cur / 4, 4096);
 }

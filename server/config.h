@@ -19,12 +19,20 @@ struct words {
 	size_t count;
 };
 
+/* How much is done about programs that use a share's directory themselves. */
+enum local_access {
+	LOCAL_STRICT,
+	LOCAL_NOTIFY,
+	LOCAL_NONE
+};
+
 struct share_config {
 	char *name, *path, *run_as;
 	bool read_only, guest, require_signing, require_encryption;
 	struct words read_list, write_list;
 	struct words nfs_clients;
 	bool root_squash, all_squash, nfs_privileged_ports, nfs_sync;
+	enum local_access local_access;
 };
 
 struct config {
@@ -33,6 +41,7 @@ struct config {
 	int port, smb_port, nfs_port;
 	uint64_t break_timeout_ms, session_lease_ms, nfs_lease_ms, login_timeout_ms;
 	uint64_t loops, workers, connections, opens_per_client, descriptors; /* 0 until chosen */
+	uint64_t watches;						     /* likewise */
 	uint64_t grants_per_client;
 	bool verbose, smb_require_signing, smb_require_encryption, nfs_register;
 

@@ -23,6 +23,7 @@ server_libserver_la_SOURCES = \
 	server/events.h \
 	server/files/acquire.c \
 	server/files/attributes.c \
+	server/files/backing.c \
 	server/files/bracket.c \
 	server/files/breaks.c \
 	server/files/call.c \
@@ -51,6 +52,10 @@ server_libserver_la_SOURCES = \
 	server/files/names.c \
 	server/files/node.c \
 	server/files/open.c \
+	server/files/outside.c \
+	server/files/outside.h \
+	server/files/outside_changes.c \
+	server/files/outside_locks.c \
 	server/files/pulse.c \
 	server/files/pulse.h \
 	server/files/reclaim.c \
@@ -130,6 +135,8 @@ server_libserver_la_SOURCES = \
 	server/nfs/v4/table.c \
 	server/nfs/v4/v4.h \
 	server/nfs/v4/xattrs.c \
+	server/mounts.c \
+	server/mounts.h \
 	server/options.c \
 	server/options.h \
 	server/password.c \

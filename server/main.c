@@ -148,6 +148,7 @@ static enum exit_code serve(const struct options *options)
 	struct problem problem;
 	bool started;
 
+	files_prepare_process(&options->config);
 	allocator_start();
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);

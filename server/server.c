@@ -8,6 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "server/mounts.h"
 #include "util/clock.h"
 #include "util/json.h"
 #include "util/log.h"
@@ -44,7 +45,8 @@ bool server_open(struct server *server, const struct config *config, struct prob
 	if (RAND_bytes((unsigned char *)&server->boot_verifier, sizeof(server->boot_verifier)) != 1)
 		return problem_set(problem, "cannot get random bytes");
 	server->boot_verifier |= 1;
-	if (!state_open(&server->state, config->state, problem))
+	if (!state_open(&server->state, config->state, problem) ||
+	    !mounts_check(&server->state, config, problem))
 		return false;
 	if (!make_threads(server))
 		return problem_set(problem, "cannot start threads: %s", strerror(errno));
@@ -63,7 +65,7 @@ bool server_start_loops(struct server *server, struct problem *problem)
 		if (!loop_start(server->loops[i], "loop"))
 			return problem_set(problem, "cannot start a thread for each of %ju loops",
 					   (uintmax_t)server->config->loops);
-	return true;
+	return files_start_thread(server->files) || problem_set(problem, "cannot start a thread");
 }
 
 void server_report_refusal(struct server *server, const char *address, const char *user,
@@ -78,6 +80,7 @@ void server_report_refusal(struct server *server, const char *address, const cha
 
 void server_stop_threads(struct server *server)
 {
+	files_stop_thread(server->files);
 	pool_free(server->account_worker);
 	pool_free(server->workers);
 	server->account_worker = server->workers = NULL;

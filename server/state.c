@@ -18,9 +18,10 @@ static const char *const migrations[] = {
 	"  scrypt_n INTEGER NOT NULL, scrypt_r INTEGER NOT NULL, scrypt_p INTEGER NOT NULL,"
 	"  scrypt_hash BLOB NOT NULL,"
 	"  nt_hash BLOB);",
+	"CREATE TABLE mounts (path TEXT NOT NULL PRIMARY KEY, mount TEXT NOT NULL);",
 };
 
-static const struct schema accounts_schema = { "state.db", migrations, ARRAY_SIZE(migrations) };
+static const struct schema state_schema = { "state.db", migrations, ARRAY_SIZE(migrations) };
 
 static bool take_directory(struct state *state, const char *directory, struct problem *problem)
 {
@@ -103,7 +104,7 @@ bool state_open(struct state *state, const char *directory, struct problem *prob
 {
 	*state = (struct state){ .lock = -1 };
 	return take_directory(state, directory, problem) &&
-	       state_open_database(directory, &accounts_schema, &state->database, problem);
+	       state_open_database(directory, &state_schema, &state->database, problem);
 }
 
 void state_close(struct state *state)

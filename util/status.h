@@ -53,15 +53,17 @@
 	X(DEADLOCK,            43, "deadlock",             EDEADLK,      "waiting would be a deadlock") \
 	X(LAPSED,              44, "lapsed",               ENOLCK,       "the session's lease had run out") \
 	X(UNCERTAIN,           45, "uncertain",            EIO,          "the connection was lost, and the change may or may not have been made") \
+	X(SHARE_GONE,          46, "share-gone",           EIO,          "the share's directory has vanished from the server, or been replaced") \
 	/* The rest never travel. */ \
-	X(DISCONNECTED,        46, "disconnected",         ENOTCONN,     "the connection to the server is lost") \
-	X(LOCK_LOST,           47, "lock-lost",            ENOLCK,       "a lock was lost while this client was out of touch") \
-	X(UNTRUSTED,           48, "untrusted",            EKEYREJECTED, "the server's certificate is not trusted") \
-	X(CONFLICT,            49, "conflict",             EEXIST,       "unwritten data was kept as a conflict copy") \
-	X(INTERRUPTED,         50, "interrupted",          EINTR,        "interrupted") \
-	X(PARKED,              51, "parked",               EAGAIN,       "waiting; run again when woken") \
-	X(WOULD_BLOCK,         52, "would-block",          EAGAIN,       "needs the disk; run again on a worker") \
-	X(RACED,               53, "raced",                EAGAIN,       "a name changed meanwhile; run again")
+	X(DISCONNECTED,        47, "disconnected",         ENOTCONN,     "the connection to the server is lost") \
+	X(LOCK_LOST,           48, "lock-lost",            ENOLCK,       "a lock was lost while this client was out of touch") \
+	X(UNTRUSTED,           49, "untrusted",            EKEYREJECTED, "the server's certificate is not trusted") \
+	X(CONFLICT,            50, "conflict",             EEXIST,       "unwritten data was kept as a conflict copy") \
+	X(INTERRUPTED,         51, "interrupted",          EINTR,        "interrupted") \
+	X(PARKED,              52, "parked",               EAGAIN,       "waiting; run again when woken") \
+	X(WOULD_BLOCK,         53, "would-block",          EAGAIN,       "needs the disk; run again on a worker") \
+	X(RACED,               54, "raced",                EAGAIN,       "a name changed meanwhile; run again") \
+	X(LEASED,              55, "leased",               EAGAIN,       "a program on the server is in the way; run again soon")
 /* clang-format on */
 
 enum status {

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "vfs/internal.h"
+#include "vfs/outside/own.h"
 #include "vfs/stream.h"
 
 #define COPY_BUFFER_SIZE (256 * KIB)
@@ -88,11 +89,13 @@ static enum status write_fully(int fd, uint64_t offset, const void *data, size_t
 
 enum status vfs_write(const struct vfs_object *file, uint64_t offset, const void *data, size_t size)
 {
+	struct own_change own;
 	size_t done = 0;
 
 	if (file->stream)
 		return stream_write(file, offset, data, size);
-	return write_fully(file->fd, offset, data, size, 0, &done);
+	own = own_begin(file, OWN_CONTENTS);
+	return own_finish(&own, write_fully(file->fd, offset, data, size, 0, &done));
 }
 
 /* RWF_APPEND keeps it from overwriting what a local program appends at the same moment. */
@@ -100,6 +103,7 @@ enum status vfs_append(const struct vfs_object *file, const void *data, size_t s
 		       uint64_t *offset)
 {
 	struct stat before, after;
+	struct own_change own;
 	size_t done = 0;
 	enum status st;
 
@@ -108,7 +112,8 @@ enum status vfs_append(const struct vfs_object *file, const void *data, size_t s
 	if (fstat(file->fd, &before) != 0)
 		return status_from_errno(errno);
 	*offset = (uint64_t)before.st_size;
-	st = write_fully(file->fd, *offset, data, size, RWF_APPEND, &done);
+	own = own_begin(file, OWN_CONTENTS);
+	st = own_finish(&own, write_fully(file->fd, *offset, data, size, RWF_APPEND, &done));
 	if (st != ST_OK && done > 0 && fstat(file->fd, &after) == 0 &&
 	    (uint64_t)after.st_size == *offset + done)
 		vfs_resize(file, *offset);
@@ -117,19 +122,27 @@ enum status vfs_append(const struct vfs_object *file, const void *data, size_t s
 
 enum status vfs_resize(const struct vfs_object *file, uint64_t size)
 {
+	struct own_change own;
+
 	if (!fits(0, size))
 		return ST_TOO_BIG;
-	return file->stream ? stream_resize(file, size)
-			    : status_of_call(ftruncate(file->fd, (off_t)size));
+	if (file->stream)
+		return stream_resize(file, size);
+	own = own_begin(file, OWN_CONTENTS);
+	return own_finish(&own, status_of_call(ftruncate(file->fd, (off_t)size)));
 }
 
 static enum status change_space(const struct vfs_object *file, int how, struct extent extent)
 {
+	struct own_change own;
+
 	if (!fits(extent.offset, extent.length))
 		return ST_TOO_BIG;
 	if (extent.length == 0)
 		return ST_OK;
-	return status_of_call(fallocate(file->fd, how, (off_t)extent.offset, (off_t)extent.length));
+	own = own_begin(file, OWN_CONTENTS);
+	return own_finish(&own, status_of_call(fallocate(file->fd, how, (off_t)extent.offset,
+							 (off_t)extent.length)));
 }
 
 enum status vfs_allocate(const struct vfs_object *file, struct extent extent, bool keep_size)
@@ -165,6 +178,13 @@ static enum status flush_with(const struct vfs_object *file, int (*flush)(int fd
 	st = status_of_call(flush(fd));
 	close(fd);
 	return st;
+}
+
+bool vfs_must_be_opened_to_flush(const struct vfs_object *file)
+{
+	struct stat kind;
+
+	return !file->is_open && fstat(file->fd, &kind) == 0 && S_ISREG(kind.st_mode);
 }
 
 enum status vfs_flush(const struct vfs_object *file)
@@ -238,19 +258,11 @@ static enum status limit_copy_within(int fd, struct extent *source, uint64_t to_
 	return ST_OK;
 }
 
-enum status vfs_copy(const struct vfs_object *from, struct extent *source,
-		     const struct vfs_object *to, uint64_t to_offset)
+static enum status copy_in_kernel(const struct vfs_object *from, struct extent *source,
+				  const struct vfs_object *to, uint64_t to_offset)
 {
 	uint64_t done = 0;
-	enum status st;
 
-	if (from->stream || to->stream)
-		return ST_UNSUPPORTED;
-	if (!fits(source->offset, source->length) || !fits(to_offset, source->length))
-		return ST_TOO_BIG;
-	st = from->fd == to->fd ? limit_copy_within(from->fd, source, to_offset) : ST_OK;
-	if (st != ST_OK)
-		return st;
 	while (done < source->length) {
 		off_t in = (off_t)(source->offset + done), out = (off_t)(to_offset + done);
 		ssize_t copied = copy_file_range(from->fd, &in, to->fd, &out,
@@ -268,4 +280,21 @@ enum status vfs_copy(const struct vfs_object *from, struct extent *source,
 	}
 	source->length = done;
 	return ST_OK;
+}
+
+enum status vfs_copy(const struct vfs_object *from, struct extent *source,
+		     const struct vfs_object *to, uint64_t to_offset)
+{
+	struct own_change own;
+	enum status st;
+
+	if (from->stream || to->stream)
+		return ST_UNSUPPORTED;
+	if (!fits(source->offset, source->length) || !fits(to_offset, source->length))
+		return ST_TOO_BIG;
+	st = from->fd == to->fd ? limit_copy_within(from->fd, source, to_offset) : ST_OK;
+	if (st != ST_OK)
+		return st;
+	own = own_begin(to, OWN_CONTENTS);
+	return own_finish(&own, copy_in_kernel(from, source, to, to_offset));
 }

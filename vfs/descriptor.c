@@ -4,7 +4,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "vfs/internal.h"
+#include "vfs/outside/lease.h"
 #include "vfs/record.h"
 #include "vfs/stream.h"
 
@@ -33,6 +33,15 @@ void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id 
 {
 	*file = (struct vfs_file){ .vfs = vfs, .id = *id, .fd = -1 };
 	pthread_mutex_init(&file->lock, NULL);
+	pthread_mutex_init(&file->mirror_lock, NULL);
+}
+
+bool file_lock(struct vfs_file *file, bool may_block)
+{
+	if ((may_block ? pthread_mutex_lock : pthread_mutex_trylock)(&file->lock) != 0)
+		return false;
+	file->recently_used = true;
+	return true;
 }
 
 static void leave_list(struct vfs_file *file)
@@ -44,33 +53,29 @@ static void leave_list(struct vfs_file *file)
 	pthread_mutex_unlock(&file->vfs->files_lock);
 }
 
-void vfs_file_destroy(struct vfs_file *file)
+static void close_descriptor(struct vfs_file *file)
 {
-	struct vfs *vfs = file->vfs;
-
 	leave_list(file);
+	lease_release(file);
 	if (file->fd >= 0) {
 		close(file->fd);
-		atomic_fetch_sub(&vfs->descriptors, 1);
+		atomic_fetch_sub(&file->vfs->descriptors, 1);
 	}
-	stream_let_go(vfs, &file->stream);
-	pthread_mutex_destroy(&file->lock);
+	stream_let_go(file->vfs, &file->stream);
+	file->fd = -1;
+	file->mode = 0;
+	file->kept = file->was_listed = file->old_one_may_be_in_use = false;
+	file->was_emptied = false;
+	file->is_too_wide = false;
+	file->is_open = false;
 }
 
-/* Eviction reaches a file only through the list, which `to` does not join. */
-void vfs_file_move(struct vfs_file *to, struct vfs_file *from)
+void vfs_file_destroy(struct vfs_file *file)
 {
-	struct vfs *vfs = from->vfs;
-
-	vfs_file_init(to, vfs, &from->id);
-	leave_list(from);
-	to->fd = from->fd;
-	to->mode = from->mode;
-	to->stays_in_memory = from->stays_in_memory;
-	to->was_emptied = from->was_emptied;
-	to->stream = from->stream;
-	pthread_mutex_destroy(&from->lock);
-	vfs_file_init(from, vfs, &to->id);
+	if (vfs_file_is_open(file))
+		close_descriptor(file);
+	pthread_mutex_destroy(&file->lock);
+	pthread_mutex_destroy(&file->mirror_lock);
 }
 
 void vfs_file_note_emptied(struct vfs_file *file)
@@ -78,17 +83,23 @@ void vfs_file_note_emptied(struct vfs_file *file)
 	file->was_emptied = true;
 }
 
+void vfs_file_count_writer(struct vfs_file *file, int change)
+{
+	atomic_fetch_add(&file->writers, (unsigned)change);
+}
+
+bool vfs_file_is_too_wide(const struct vfs_file *file)
+{
+	return atomic_load(&file->is_too_wide) && atomic_load(&file->writers) == 0;
+}
+
 /* Closing frees a deleted file's blocks, and on ext4 starts to write a rewritten file out. */
-bool vfs_file_destroy_may_block(struct vfs_file *file)
+static bool closing_may_block(const struct vfs_file *file)
 {
 	struct stat now;
-	bool may_block;
 
-	pthread_mutex_lock(&file->lock);
-	may_block = file->fd >= 0 && (!file->stays_in_memory || fstat(file->fd, &now) != 0 ||
-				      now.st_nlink == 0 || (file->was_emptied && now.st_size > 0));
-	pthread_mutex_unlock(&file->lock);
-	return may_block;
+	return file->fd >= 0 && (!file->stays_in_memory || fstat(file->fd, &now) != 0 ||
+				 now.st_nlink == 0 || (file->was_emptied && now.st_size > 0));
 }
 
 static bool could_open_again(const struct vfs_file *file)
@@ -114,7 +125,7 @@ static int evict_one(struct vfs *vfs)
 		if (pthread_mutex_trylock(&file->lock) != 0)
 			continue;
 		if (!file->recently_used && !file->kept && atomic_load(&file->pins) == 0 &&
-		    could_open_again(file)) {
+		    !file->kernel_has_lease && !file->mirror && could_open_again(file)) {
 			list_remove(&file->link);
 			fd = file->fd;
 			file->fd = -1;
@@ -149,23 +160,26 @@ static enum status install(struct vfs_file *file, int fd, unsigned mode)
 	enum status st = ST_OK;
 
 	if (file->fd >= 0) {
-		st = status_of_call(dup3(fd, file->fd, O_CLOEXEC));
-		close(fd);
+		file->old_one_may_be_in_use = file->mode && atomic_load(&file->pins) > 0;
+		st = mirror_replace_descriptor(file, fd, mode);
 	} else {
+		pthread_mutex_lock(&file->mirror_lock);
 		file->fd = fd;
+		file->mode = mode;
+		pthread_mutex_unlock(&file->mirror_lock);
 		file->was_listed = true;
+		file->is_open = true;
 		atomic_fetch_add(&vfs->descriptors, 1);
 		pthread_mutex_lock(&vfs->files_lock);
 		list_append(&vfs->open_files, &file->link);
 		pthread_mutex_unlock(&vfs->files_lock);
 	}
-	if (st == ST_OK)
-		file->mode = mode;
+	file->is_too_wide = file->mode & VFS_WRITE;
 	return st;
 }
 
-static enum status open_from(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
-			     bool may_block)
+/* Opens the file behind `source` again. O_NONBLOCK keeps a lease from holding the thread up. */
+static enum status open_as(struct vfs_file *file, int source, unsigned mode, bool may_block)
 {
 	static const int flags[] = {
 		[0] = O_PATH,
@@ -173,22 +187,96 @@ static enum status open_from(struct vfs_file *file, const struct vfs_place *plac
 		[VFS_WRITE] = O_WRONLY | O_NONBLOCK,
 		[VFS_READ | VFS_WRITE] = O_RDWR | O_NONBLOCK,
 	};
-	enum status st = file->fd < 0 ? make_descriptor_room(file->vfs, may_block) : ST_OK;
+	struct lease_gap gap;
+	enum status st = lease_pause(file, may_block, &gap);
 	int fd;
 
 	if (st != ST_OK)
 		return st;
 	/* For reading too, if allowed: a reader could not widen it once the file is read-only. */
-	fd = mode == VFS_WRITE ? reopen(file->vfs, place->file.fd, flags[VFS_READ | VFS_WRITE])
-			       : -1;
+	fd = mode == VFS_WRITE ? reopen(file->vfs, source, flags[VFS_READ | VFS_WRITE]) : -1;
 	if (fd >= 0)
 		mode |= VFS_READ;
 	else
-		fd = reopen(file->vfs, place->file.fd, flags[mode]);
-	if (fd < 0)
-		return status_from_errno(errno);
-	file->stays_in_memory = place->file.stays_in_memory;
-	return install(file, fd, mode);
+		fd = reopen(file->vfs, source, flags[mode]);
+	if (fd >= 0)
+		st = install(file, fd, mode);
+	else
+		st = errno == EWOULDBLOCK ? ST_LEASED : status_from_errno(errno);
+	lease_resume(file, &gap);
+	return st;
+}
+
+static void note_filesystem(struct vfs_file *file, const struct vfs_object *object)
+{
+	if (vfs_file_is_open(file))
+		return;
+	file->stays_in_memory = object->stays_in_memory;
+	file->is_changed_only_here = is_changed_only_here(object->export, &file->id, object->fd);
+}
+
+static enum status open_from(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+			     bool may_block)
+{
+	enum status st = file->fd < 0 ? make_descriptor_room(file->vfs, may_block) : ST_OK;
+
+	if (st != ST_OK)
+		return st;
+	note_filesystem(file, &place->file);
+	return open_as(file, place->file.fd, mode, may_block);
+}
+
+enum status make_descriptor_readable(struct vfs_file *file, bool may_block)
+{
+	const struct vfs_identity *identity;
+	enum status st;
+
+	if (!may_block && !file->stays_in_memory)
+		return ST_WOULD_BLOCK;
+	st = open_as(file, file->fd, VFS_READ, may_block);
+	identity = st == ST_DENIED ? act_as_daemon_briefly() : NULL;
+	if (identity)
+		st = open_as(file, file->fd, VFS_READ, may_block);
+	act_as_again(identity);
+	return st == ST_WOULD_BLOCK ? st : ST_OK;
+}
+
+/* What bars it is rare, and only leaves the lease a write lease. */
+enum status narrow_descriptor(struct vfs_file *file, bool may_block)
+{
+	if (!vfs_file_is_too_wide(file))
+		return ST_OK;
+	if (!may_block && file->was_emptied)
+		return ST_WOULD_BLOCK;
+	if (file->was_emptied && file->kernel_has_lease) /* or the close would, without the lease */
+		sync_file_range(file->fd, 0, 0, SYNC_FILE_RANGE_WRITE);
+	if (!mirror_is_exclusive(file) && make_descriptor_readable(file, may_block) != ST_OK)
+		return ST_WOULD_BLOCK;
+	file->is_too_wide = false;
+	if (!(file->mode & VFS_WRITE))
+		file->was_emptied = false;
+	return ST_OK;
+}
+
+enum status vfs_file_trim(struct vfs_file *file, bool may_block,
+			  enum vfs_need (*need)(struct vfs_file *file))
+{
+	enum status st = ST_OK;
+	enum vfs_need needed;
+
+	if (!file_lock(file, may_block))
+		return ST_WOULD_BLOCK;
+	needed = need(file);
+	if (needed != VFS_NEEDS_LEASE)
+		lease_release(file);
+	else if (vfs_file_lease_state(file) == LEASE_HELD)
+		st = narrow_descriptor(file, may_block);
+	if (needed == VFS_NEEDS_NOTHING && !may_block && closing_may_block(file))
+		st = ST_WOULD_BLOCK;
+	else if (needed == VFS_NEEDS_NOTHING)
+		close_descriptor(file);
+	pthread_mutex_unlock(&file->lock);
+	return st;
 }
 
 /* A stream holds an O_PATH descriptor of its file, for good: its id would not find it again. */
@@ -209,15 +297,6 @@ static enum status open_stream(struct vfs_file *file, const struct vfs_place *pl
 	return install(file, fd, 0);
 }
 
-/* The lock is held while a worker opens the file, so a loop may only try it. */
-static bool lock(struct vfs_file *file, bool may_block)
-{
-	if ((may_block ? pthread_mutex_lock : pthread_mutex_trylock)(&file->lock) != 0)
-		return false;
-	file->recently_used = true;
-	return true;
-}
-
 /* For what has been allowed already: the thread's account may be another than the first opener's.
  */
 static enum status open_as_daemon(struct vfs_file *file, const struct vfs_place *place,
@@ -227,39 +306,6 @@ static enum status open_as_daemon(struct vfs_file *file, const struct vfs_place 
 	enum status st = open_from(file, place, mode, may_block);
 
 	act_as_again(identity);
-	return st;
-}
-
-static bool fits(const struct vfs_file *file, unsigned mode)
-{
-	return file->fd >= 0 && !(mode & ~file->mode);
-}
-
-static enum status widen(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
-			 bool may_block)
-{
-	enum status st = open_from(file, place, file->mode | mode, may_block);
-
-	if (st == ST_DENIED && (file->mode & ~mode) &&
-	    vfs_check_access(&place->file, mode) == ST_OK)
-		return open_as_daemon(file, place, file->mode | mode, may_block);
-	return st;
-}
-
-enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
-			  bool may_block)
-{
-	enum status st;
-
-	if (!lock(file, may_block))
-		return ST_WOULD_BLOCK;
-	if (place->is_stream || fits(file, mode))
-		st = vfs_check_access(&place->file, mode);
-	else
-		st = widen(file, place, mode, may_block);
-	if (st == ST_OK && place->is_stream)
-		st = open_stream(file, place, may_block);
-	pthread_mutex_unlock(&file->lock);
 	return st;
 }
 
@@ -278,12 +324,52 @@ static enum status open_with_loan(struct vfs_file *file, const struct vfs_place 
 	return st;
 }
 
+static bool fits(const struct vfs_file *file, unsigned mode)
+{
+	return file->fd >= 0 && !(mode & ~file->mode);
+}
+
+/* The caller needs only its own mode, though the file's may no longer allow the one it is open in.
+ */
+static enum status widen(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+			 bool may_block)
+{
+	enum status st = open_from(file, place, file->mode | mode, may_block);
+
+	if (st != ST_DENIED || !(file->mode & ~mode) ||
+	    vfs_check_access(&place->file, mode) != ST_OK)
+		return st;
+	st = open_as_daemon(file, place, file->mode | mode, may_block);
+	if (st != ST_DENIED)
+		return st;
+	return may_block ? open_with_loan(file, place, file->mode | mode) : ST_WOULD_BLOCK;
+}
+
+enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
+			  bool may_block)
+{
+	enum status st;
+
+	if (!file_lock(file, may_block))
+		return ST_WOULD_BLOCK;
+	if (place->is_stream || fits(file, mode))
+		st = vfs_check_access(&place->file, mode);
+	else
+		st = widen(file, place, mode, may_block);
+	if (st == ST_OK && (mode & VFS_WRITE))
+		file->is_too_wide = file->mode & VFS_WRITE;
+	if (st == ST_OK && place->is_stream)
+		st = open_stream(file, place, may_block);
+	pthread_mutex_unlock(&file->lock);
+	return st;
+}
+
 enum status vfs_file_force_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
 				bool may_block)
 {
 	enum status st = ST_OK;
 
-	if (!lock(file, may_block))
+	if (!file_lock(file, may_block))
 		return ST_WOULD_BLOCK;
 	if (!fits(file, mode))
 		st = open_as_daemon(file, place, file->mode | mode, may_block);
@@ -293,17 +379,28 @@ enum status vfs_file_force_open(struct vfs_file *file, const struct vfs_place *p
 	return st;
 }
 
+enum status vfs_file_open_somehow(struct vfs_file *file, const struct vfs_place *place)
+{
+	enum status st = ST_OK;
+
+	file_lock(file, true);
+	if (file->fd < 0 || !file->mode)
+		st = open_as_daemon(file, place, file->mode ? file->mode : VFS_READ, true);
+	pthread_mutex_unlock(&file->lock);
+	return st;
+}
+
 enum status vfs_file_adopt(struct vfs_file *file, struct vfs_place *created)
 {
 	int fd = created->file.fd;
 	enum status st;
 
-	lock(file, true);
+	file_lock(file, true);
 	if (created->is_stream) {
 		st = open_stream(file, created, true);
 	} else {
+		note_filesystem(file, &created->file);
 		created->file.fd = -1;
-		file->stays_in_memory = created->file.stays_in_memory;
 		st = install(file, fd, VFS_READ | VFS_WRITE);
 	}
 	pthread_mutex_unlock(&file->lock);
@@ -329,7 +426,7 @@ enum status vfs_file_pin(struct vfs_file *file, struct vfs_export *export, bool 
 {
 	enum status st = ST_OK;
 
-	if (!lock(file, may_block))
+	if (!file_lock(file, may_block))
 		return ST_WOULD_BLOCK;
 	if (file->fd < 0)
 		st = may_block ? open_again(file, export) : ST_WOULD_BLOCK;
@@ -356,7 +453,7 @@ enum status vfs_file_keep(struct vfs_file *file, struct vfs_export *export)
 {
 	enum status st = ST_OK;
 
-	lock(file, true);
+	file_lock(file, true);
 	if (file->fd < 0)
 		st = open_again(file, export);
 	file->kept = st == ST_OK;

@@ -3,85 +3,108 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/inotify.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "util/text.h"
 #include "vfs/folder.h"
 #include "vfs/internal.h"
+#include "vfs/outside/own.h"
 #include "vfs/stream.h"
 
 enum {
 	MOST_ENTRIES_READ = 16 * 1024
 };
 
+static enum status describe_made(struct vfs_place *place, const struct own_entry *own, int result)
+{
+	enum status st = result < 0 ? status_from_errno(errno) : look_up(place, true);
+
+	if (st == ST_OK && place->exists)
+		own_note_made(place);
+	own_entry_end(own, result >= 0);
+	return st == ST_OK && !place->exists ? ST_NOT_FOUND : st;
+}
+
 enum status vfs_create(struct vfs_place *place, uint32_t mode)
 {
 	enum status st =
 		place->exists ? ST_EXISTS : make_descriptor_room(place->parent.export->vfs, true);
+	struct own_entry own;
 
 	if (st != ST_OK)
 		return st;
 	if (place->is_stream)
 		return stream_create(place);
+	own = own_entry_begin(place, IN_CREATE);
 	place->file.fd = open_beneath(place->parent.fd, place->name, O_RDWR | O_CREAT | O_EXCL,
 				      mode & (ACCESSPERMS | S_ISVTX), true);
 	place->file.is_open = place->file.fd >= 0;
-	return place->file.fd < 0 ? status_from_errno(errno) : look_up(place, true);
-}
-
-static enum status describe_made(struct vfs_place *place, int result)
-{
-	enum status st = result != 0 ? status_from_errno(errno) : look_up(place, true);
-
-	return st == ST_OK && !place->exists ? ST_NOT_FOUND : st;
+	return describe_made(place, &own, place->file.fd);
 }
 
 enum status vfs_mkdir(struct vfs_place *place, uint32_t mode)
 {
+	struct own_entry own;
+
 	if (place->is_stream)
 		return ST_UNSUPPORTED;
 	if (place->exists)
 		return ST_EXISTS;
-	return describe_made(place, mkdirat(place->parent.fd, place->name, mode & ALLPERMS));
+	own = own_entry_begin(place, IN_CREATE);
+	return describe_made(place, &own, mkdirat(place->parent.fd, place->name, mode & ALLPERMS));
 }
 
 enum status vfs_symlink(struct vfs_place *place, const char *target)
 {
+	struct own_entry own;
+
 	if (place->is_stream)
 		return ST_UNSUPPORTED;
 	if (!*target)
 		return ST_INVALID;
 	if (place->exists)
 		return ST_EXISTS;
-	return describe_made(place, symlinkat(target, place->parent.fd, place->name));
+	own = own_entry_begin(place, IN_CREATE);
+	return describe_made(place, &own, symlinkat(target, place->parent.fd, place->name));
 }
 
 enum status vfs_mknod(struct vfs_place *place, uint32_t mode)
 {
+	struct own_entry own;
+
 	if (place->is_stream || !(S_ISFIFO(mode) || S_ISSOCK(mode) || S_ISREG(mode)))
 		return ST_UNSUPPORTED;
 	if (place->exists)
 		return ST_EXISTS;
-	return describe_made(place, mknodat(place->parent.fd, place->name,
-					    mode & (S_IFMT | ACCESSPERMS | S_ISVTX), 0));
+	own = own_entry_begin(place, IN_CREATE);
+	return describe_made(
+		place, &own,
+		mknodat(place->parent.fd, place->name, mode & (S_IFMT | ACCESSPERMS | S_ISVTX), 0));
 }
 
 enum status vfs_link(const struct vfs_object *file, const struct vfs_place *to)
 {
 	uint64_t moment = names_moment(file->export->vfs->names);
+	struct own_entry entry;
+	struct own_change own;
 	struct file_attr attr;
+	enum status st;
 
 	if (file->stream || to->is_stream)
 		return ST_UNSUPPORTED;
 	if (to->exists)
 		return ST_EXISTS;
-	if (linkat(AT_FDCWD, path_of_descriptor(file->fd).text, to->parent.fd, to->name,
-		   AT_SYMLINK_FOLLOW) != 0)
-		return status_from_errno(errno);
-	if (vfs_stat(file, true, &attr) == ST_OK)
+	own = own_begin(file, OWN_NAMES);
+	entry = own_entry_begin(to, IN_CREATE);
+	st = status_of_call(linkat(AT_FDCWD, path_of_descriptor(file->fd).text, to->parent.fd,
+				   to->name, AT_SYMLINK_FOLLOW));
+	if (st == ST_OK && vfs_stat(file, true, &attr) == ST_OK)
 		remember_seen(file->export, &attr, &to->parent_id, to->name, moment);
-	return ST_OK;
+	own_end(&own);
+	own_entry_end(&entry, st == ST_OK);
+	return st;
 }
 
 static void forget_name(const struct vfs_place *place)
@@ -124,25 +147,44 @@ static enum status move(const struct vfs_place *from, const struct vfs_place *to
 enum status vfs_rename(const struct vfs_place *from, const struct vfs_place *to)
 {
 	struct vfs *vfs = from->file.export->vfs;
+	struct own_change moved, replaced;
+	struct own_entry old, new;
 	enum status st;
 
 	if (from->is_stream || to->is_stream)
 		return stream_rename(from, to);
+	moved = own_begin(&from->file, OWN_NAMES);
+	replaced = own_begin(&to->file, OWN_NAMES);
+	old = own_entry_begin(from, IN_MOVED_FROM);
+	new = own_entry_begin(to, IN_MOVED_TO);
 	pthread_rwlock_rdlock(&vfs->renaming);
 	st = move(from, to);
 	pthread_rwlock_unlock(&vfs->renaming);
+	own_end(&moved);
+	own_end(&replaced);
+	own_entry_end(&old, st == ST_OK);
+	own_entry_end(&new, st == ST_OK);
 	return st;
 }
 
 enum status vfs_remove(const struct vfs_place *place)
 {
+	struct own_entry entry;
+	struct own_change own;
+	enum status st = ST_OK;
+
 	if (place->is_stream)
 		return stream_remove(place);
-	if (unlinkat(place->parent.fd, place->name, S_ISDIR(place->attr.mode) ? AT_REMOVEDIR : 0) !=
+	own = own_begin(&place->file, OWN_NAMES);
+	entry = own_entry_begin(place, IN_DELETE);
+	if (unlinkat(place->parent.fd, place->name, S_ISDIR(place->attr.mode) ? AT_REMOVEDIR : 0) ==
 	    0)
-		return errno == EEXIST ? ST_NOT_EMPTY : status_from_errno(errno);
-	forget_name(place);
-	return ST_OK;
+		forget_name(place);
+	else
+		st = errno == EEXIST ? ST_NOT_EMPTY : status_from_errno(errno);
+	own_end(&own);
+	own_entry_end(&entry, st == ST_OK);
+	return st;
 }
 
 DIR *open_entries(const struct vfs_object *directory, uint64_t cookie)

@@ -39,6 +39,7 @@ struct vfs *vfs_new(unsigned descriptor_budget, struct problem *problem)
 	pthread_mutex_init(&vfs->filesystems_lock, NULL);
 	pthread_mutex_init(&vfs->files_lock, NULL);
 	pthread_mutex_init(&vfs->search_lock, NULL);
+	pthread_mutex_init(&vfs->unseen_lock, NULL);
 	vfs->renaming = (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
 	for (int i = 0; i < RECORD_LOCKS; i++)
 		pthread_mutex_init(&vfs->record_locks[i], NULL);
@@ -52,10 +53,11 @@ struct vfs *vfs_new(unsigned descriptor_budget, struct problem *problem)
 	vfs->has_getxattrat = kernel_has_getxattrat();
 	vfs->names = names_new(NAMES_REMEMBERED);
 	vfs->indexes = indexes_new(INDEX_BUDGET, true);
+	vfs->leases = leases_new();
 	vfs->own_descriptors = open("/proc/self/fd", O_PATH | O_DIRECTORY | O_CLOEXEC);
 	if (vfs->own_descriptors < 0)
 		problem_format(problem, "/proc/self/fd: %s; mount /proc", strerror(errno));
-	if (vfs->own_descriptors < 0 || !vfs->names || !vfs->indexes) {
+	if (vfs->own_descriptors < 0 || !vfs->names || !vfs->indexes || !vfs->leases) {
 		vfs_free(vfs);
 		return NULL;
 	}
@@ -68,6 +70,8 @@ void vfs_free(struct vfs *vfs)
 		return;
 	if (vfs->own_descriptors >= 0)
 		close(vfs->own_descriptors);
+	watcher_free(vfs->watcher);
+	leases_free(vfs->leases);
 	indexes_free(vfs->indexes);
 	names_free(vfs->names);
 	free(vfs);
@@ -79,7 +83,8 @@ static bool open_root(struct vfs_export *export, const char *directory, struct p
 	enum status st;
 	int probe;
 
-	export->root = open(directory, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	export->path = strdup(directory);
+	export->root = export->path ? open(directory, O_PATH | O_DIRECTORY | O_CLOEXEC) : -1;
 	if (export->root < 0)
 		return problem_set(problem, "%s: %s", directory, strerror(errno));
 	probe = open_beneath(export->root, ".", O_PATH, 0, false);
@@ -130,6 +135,7 @@ void vfs_export_close(struct vfs_export *export)
 	folder_detach(export);
 	if (export->root >= 0)
 		close(export->root);
+	free(export->path);
 	free(export);
 }
 

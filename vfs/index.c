@@ -4,19 +4,14 @@
  */
 #include "vfs/index.h"
 
-#include <linux/magic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/inotify.h>
 #include <sys/random.h>
-#include <sys/statfs.h>
 #include <unistd.h>
 
 #include "util/clock.h"
 #include "vfs/internal.h"
-
-#define ZFS_MAGIC 0x2fc12fc1
-#define BCACHEFS_MAGIC 0xca451a4e
 
 enum {
 	MOST_INDEXES = 4096, /* each takes one of the account's inotify watches */
@@ -209,30 +204,6 @@ static struct index *index_of(struct indexes *all, const struct file_id *id)
 	return NULL;
 }
 
-/* inotify is silent about what other machines do to a network file system. */
-static bool can_be_watched(const struct vfs_object *directory)
-{
-	struct statfs volume;
-
-	if (directory->stays_in_memory)
-		return true;
-	if (fstatfs(directory->fd, &volume) != 0)
-		return false;
-	switch ((uint32_t)volume.f_type) {
-	case BCACHEFS_MAGIC:
-	case BTRFS_SUPER_MAGIC:
-	case EXT4_SUPER_MAGIC:
-	case F2FS_SUPER_MAGIC:
-	case OVERLAYFS_SUPER_MAGIC:
-	case TMPFS_MAGIC:
-	case XFS_SUPER_MAGIC:
-	case ZFS_MAGIC:
-		return true;
-	default:
-		return false;
-	}
-}
-
 static void watch(struct indexes *all, struct index *index, int fd)
 {
 	const struct descriptor_path path = path_of_descriptor(fd);
@@ -292,7 +263,8 @@ static void consult(struct indexes *all, struct index *index, const char *name,
 static enum status build(struct indexes *all, const struct vfs_object *directory,
 			 const struct file_attr *attr, const char *name, struct candidates *found)
 {
-	bool watchable = all->inotify >= 0 && can_be_watched(directory);
+	bool watchable = all->inotify >= 0 &&
+			 is_changed_only_here(directory->export, &attr->id, directory->fd);
 	DIR *entries = open_entries(directory, 0);
 	struct index *index = NULL;
 	enum status st = ST_OK;

@@ -6,18 +6,27 @@
 #include <sys/stat.h>
 
 #include "vfs/names.h"
-#include "vfs/vfs.h"
+#include "vfs/outside.h"
 
 enum {
 	RECORD_LOCKS = 64,
-	GONE_SLOTS = 64 * 1024
+	GONE_SLOTS = 64 * 1024,
+	UNSEEN_SLOTS = 16 * 1024
+};
+
+/* A file that has lost the name it was known by, and may have no other. */
+struct unseen {
+	struct file_id id;
+	const struct vfs_export *export; /* NULL if the slot is free */
+	uint64_t since_search;
 };
 
 struct filesystem {
 	dev_t device;
 	uint64_t id;
-	bool fine_change_times; /* two changes never share a change time that has been read */
-	bool local;		/* what is cached of it is served without asking anyone */
+	bool fine_change_times;	   /* two changes never share a change time that has been read */
+	bool local;		   /* what is cached of it is served without asking anyone */
+	bool is_changed_only_here; /* so leases, locks and inotify know of all who use it */
 };
 
 struct vfs {
@@ -25,6 +34,8 @@ struct vfs {
 	struct names *names;
 	_Atomic uint64_t gone[GONE_SLOTS]; /* marks of files that are not worth a search */
 	struct indexes *indexes;
+	struct leases *leases;
+	struct watcher *watcher; /* NULL if nothing is to be watched */
 	bool kernel_has_fine_times;
 
 	pthread_mutex_t filesystems_lock;
@@ -44,6 +55,10 @@ struct vfs {
 	int64_t search_credit_ms;
 	uint64_t search_credited_at_ms;
 
+	pthread_mutex_t unseen_lock; /* for these two; taken last */
+	uint64_t searches;
+	struct unseen unseen[UNSEEN_SLOTS];
+
 	bool has_getxattrat;
 	pthread_mutex_t record_locks[RECORD_LOCKS];
 
@@ -62,6 +77,10 @@ struct vfs_export {
 	struct filesystem filesystem;
 	struct list link;
 
+	char *path;
+	atomic_bool is_gone;
+	atomic_uint_fast64_t checked_ms;
+
 	pthread_mutex_t folder_lock;
 	struct file_id folder_id;
 	_Atomic uint64_t folder_inode; /* to pass over other files without the lock */
@@ -73,6 +92,11 @@ static inline enum status status_of_call(long result)
 }
 
 bool stays_in_memory(const struct vfs_export *export, const struct file_id *id);
+bool is_changed_only_here(const struct vfs_export *export, const struct file_id *id, int fd);
+
+struct leases *leases_new(void);
+void leases_free(struct leases *leases);
+void watcher_free(struct watcher *watcher);
 
 /* Hidden from every door at any depth, since one export may contain another. */
 bool name_is_reserved(const char *name, size_t length);
@@ -155,6 +179,9 @@ enum status search_export(struct vfs_export *export, const struct file_id *id);
 bool search_is_hopeless(struct vfs_export *export, const struct file_id *id);
 void search_note_found(struct vfs_export *export, const struct file_id *id);
 void search_note_deleted(struct vfs *vfs, const struct file_id *id);
+
+/* The next search of the whole export, for whatever file, looks for this one too. */
+void search_note_unseen(struct vfs_export *export, const struct file_id *id);
 
 /* Makes the thread the daemon again. Returns what it acted as, for act_as_again(). */
 const struct vfs_identity *act_as_daemon_briefly(void);

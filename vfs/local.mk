@@ -19,6 +19,20 @@ vfs_libvfs_la_SOURCES = \
 	vfs/names.h \
 	vfs/nameset.c \
 	vfs/nameset.h \
+	vfs/outside.h \
+	vfs/outside/cover.c \
+	vfs/outside/events.c \
+	vfs/outside/lease.c \
+	vfs/outside/lease.h \
+	vfs/outside/locate.c \
+	vfs/outside/mirror.c \
+	vfs/outside/own.c \
+	vfs/outside/own.h \
+	vfs/outside/presence.c \
+	vfs/outside/stamps.c \
+	vfs/outside/table.c \
+	vfs/outside/tree.c \
+	vfs/outside/watcher.h \
 	vfs/record.c \
 	vfs/record.h \
 	vfs/resolve.c \

@@ -48,16 +48,22 @@ static enum status change_mode(const struct vfs_object *file, uint32_t mode)
 enum status vfs_change(const struct vfs_object *file, const struct attr_change *change)
 {
 	const struct timespec times[] = { change->accessed, change->modified };
+	bool sets_times = times[0].tv_nsec != UTIME_OMIT || times[1].tv_nsec != UTIME_OMIT;
+	bool sets_ownership = change->set_uid || change->set_gid || change->set_mode;
+	struct own_change own = { 0 };
 	enum status st = ST_OK;
 
+	if (sets_ownership || sets_times)
+		own = own_begin(file, sets_ownership ? OWN_OWNERSHIP : OWN_CONTENTS);
 	if (change->set_uid || change->set_gid)
 		st = status_of_call(
 			fchownat(file->fd, "", change->set_uid ? change->uid : (uid_t)-1,
 				 change->set_gid ? change->gid : (gid_t)-1, AT_EMPTY_PATH));
 	if (st == ST_OK && change->set_mode)
 		st = change_mode(file, change->mode);
-	if (st == ST_OK && (times[0].tv_nsec != UTIME_OMIT || times[1].tv_nsec != UTIME_OMIT))
+	if (st == ST_OK && sets_times)
 		st = status_of_call(utimensat(file->fd, "", times, AT_EMPTY_PATH));
+	own_end(&own);
 	return st == ST_OK ? change_windows(file, change) : st;
 }
 
@@ -151,17 +157,24 @@ enum status vfs_set_xattr(const struct vfs_object *file, const char *name, const
 		[XATTR_MUST_EXIST] = XATTR_REPLACE,
 	};
 	enum status st = check_xattr_name(name);
+	struct own_change own;
 
 	if (st != ST_OK)
 		return st;
-	return status_of_call(
+	own = own_begin(file, OWN_CONTENTS);
+	st = status_of_call(
 		setxattr(path_of_descriptor(file->fd).text, name, value, size, flags[disposition]));
+	return own_finish(&own, st);
 }
 
 enum status vfs_remove_xattr(const struct vfs_object *file, const char *name)
 {
 	enum status st = check_xattr_name(name);
+	struct own_change own;
 
-	return st != ST_OK ? st
-			   : status_of_call(removexattr(path_of_descriptor(file->fd).text, name));
+	if (st != ST_OK)
+		return st;
+	own = own_begin(file, OWN_CONTENTS);
+	return own_finish(&own,
+			  status_of_call(removexattr(path_of_descriptor(file->fd).text, name)));
 }

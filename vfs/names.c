@@ -239,7 +239,13 @@ void names_archive(struct names *names, const struct file_id *id, bool all_the_w
 void names_move(struct names *names, const struct file_id *id, const struct file_id *parent,
 		const char *name)
 {
-	remember(names, id, parent, name, false, BY_A_MOVE);
+	names_follow(names, id, parent, name, false, BY_A_MOVE);
+}
+
+void names_follow(struct names *names, const struct file_id *id, const struct file_id *parent,
+		  const char *name, bool old_name_stays, uint64_t moment)
+{
+	remember(names, id, parent, name, old_name_stays, moment);
 	if (names->archive)
 		names->archive->note(names->archive, ARCHIVE_MOVE, id, parent, name);
 	names_archive(names, parent, false);

@@ -41,6 +41,10 @@ void names_archive(struct names *names, const struct file_id *id, bool all_the_w
 void names_move(struct names *names, const struct file_id *id, const struct file_id *parent,
 		const char *name);
 
+/* After a local program's rename or link, as seen since `moment`. */
+void names_follow(struct names *names, const struct file_id *id, const struct file_id *parent,
+		  const char *name, bool old_name_stays, uint64_t moment);
+
 /* Fills the gaps on the way from `id` up to `root`, and returns whether it filled any. It blocks.
  */
 bool names_load(struct names *names, const struct file_id *root, const struct file_id *id);

@@ -75,9 +75,11 @@ bool record_lend(const struct vfs_object *file, mode_t rights, struct loan *loan
 
 	if (fstat(file->fd, &now) == 0 && now.st_uid == geteuid() && (rights & ~now.st_mode) &&
 	    !(now.st_mode & (S_ISUID | S_ISGID))) {
-		*loan = (struct loan){ now.st_mode, now.st_mode | rights };
+		*loan = (struct loan){ now.st_mode, now.st_mode | rights,
+				       own_begin(file, OWN_OWNERSHIP) };
 		if (chmod(path_of_descriptor(file->fd).text, loan->during & ALLPERMS) == 0)
 			return true;
+		own_end(&loan->own);
 	}
 	errno = EACCES;
 	return false;
@@ -91,6 +93,7 @@ void record_take_back(const struct vfs_object *file, const struct loan *loan)
 
 	if (fstat(file->fd, &now) != 0 || now.st_mode == loan->during)
 		chmod(path_of_descriptor(file->fd).text, loan->before & ALLPERMS);
+	own_end(&loan->own);
 	errno = error;
 }
 
@@ -120,6 +123,7 @@ static int store(const struct vfs_object *file, const char *name, const void *va
 enum status record_set(const struct vfs_object *file, const char *name, const void *value,
 		       size_t size)
 {
+	const struct own_change own = own_begin(file, OWN_CONTENTS);
 	int result = store(file, name, value, size);
 	struct loan loan;
 
@@ -127,7 +131,7 @@ enum status record_set(const struct vfs_object *file, const char *name, const vo
 		result = store(file, name, value, size);
 		record_take_back(file, &loan);
 	}
-	return status_of_call(result);
+	return own_finish(&own, status_of_call(result));
 }
 
 enum status record_remove(const struct vfs_object *file, const char *name)

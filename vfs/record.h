@@ -2,7 +2,7 @@
 #ifndef VFS_RECORD_H
 #define VFS_RECORD_H
 
-#include "vfs/vfs.h"
+#include "vfs/outside/own.h"
 
 #define RECORD_PREFIX "user.tenure."
 
@@ -21,6 +21,7 @@ pthread_mutex_t *records_lock(struct vfs *vfs, uint64_t inode);
 
 struct loan {
 	mode_t before, during;
+	struct own_change own;
 };
 
 /*

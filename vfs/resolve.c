@@ -306,6 +306,8 @@ static enum status resolve_id(struct vfs_export *export, const struct file_id *i
 	if (st != ST_STALE || (origin == ID_FROM_HANDLE && search_is_hopeless(export, id)))
 		return st;
 	st = search_export(export, id);
+	if (st == ST_BUSY && origin == ID_FROM_HANDLE && search_is_hopeless(export, id))
+		return ST_STALE; /* as the search that kept this one waiting has found */
 	if (st != ST_OK)
 		return st;
 	if (origin == ID_FROM_HANDLE)
@@ -403,6 +405,20 @@ enum status vfs_resolve(struct vfs_export *export, const struct file_name *name,
 	enum status st = resolve_file(export, name, may_block, place);
 
 	return st == ST_OK && name->stream ? stream_resolve(place, name->stream, may_block) : st;
+}
+
+enum status vfs_place_of(const struct vfs_object *file, struct vfs_place *place)
+{
+	enum status st;
+
+	*place = (struct vfs_place){
+		.parent = { file->export, -1 },
+		.file = { file->export, reopen(file->export->vfs, file->fd, O_PATH) },
+	};
+	st = place->file.fd < 0 ? status_from_errno(errno) : look_up(place, true);
+	if (st != ST_OK)
+		vfs_release(place);
+	return st;
 }
 
 static enum status recheck_missing(const struct vfs_place *place)

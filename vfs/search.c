@@ -58,7 +58,30 @@ static void descend(struct search *search, int parent, const char *name)
 	search->depth++;
 }
 
-static void remember_way(const struct search *search, const char *name)
+void search_note_unseen(struct vfs_export *export, const struct file_id *id)
+{
+	struct vfs *vfs = export->vfs;
+
+	pthread_mutex_lock(&vfs->unseen_lock);
+	vfs->unseen[id->inode % UNSEEN_SLOTS] = (struct unseen){ *id, export, vfs->searches };
+	pthread_mutex_unlock(&vfs->unseen_lock);
+}
+
+/* Whether a file of that number was unseen. It is not any more. */
+static bool take_unseen(const struct vfs_export *export, uint64_t inode)
+{
+	struct unseen *slot = &export->vfs->unseen[inode % UNSEEN_SLOTS];
+	bool was;
+
+	pthread_mutex_lock(&export->vfs->unseen_lock);
+	was = slot->export == export && slot->id.inode == inode;
+	if (was)
+		slot->export = NULL;
+	pthread_mutex_unlock(&export->vfs->unseen_lock);
+	return was;
+}
+
+static void remember_way(const struct search *search, const struct file_id *id, const char *name)
 {
 	struct names *names = search->export->vfs->names;
 	const struct level *levels = search->levels;
@@ -66,7 +89,7 @@ static void remember_way(const struct search *search, const char *name)
 	for (int i = 1; i < search->depth; i++)
 		names_remember(names, &levels[i].id, &levels[i - 1].id, levels[i].name,
 			       search->moment);
-	names_remember(names, search->wanted, &levels[search->depth - 1].id, name, search->moment);
+	names_remember(names, id, &levels[search->depth - 1].id, name, search->moment);
 }
 
 /* Returns true if the entry is the file; otherwise goes down into it, if it is a directory. */
@@ -74,21 +97,22 @@ static bool visit(struct search *search, int directory, const struct dirent *ent
 {
 	const char *name = entry->d_name;
 	bool may_be_directory = entry->d_type == DT_DIR || entry->d_type == DT_UNKNOWN;
+	bool was_unseen = take_unseen(search->export, entry->d_ino);
 	struct file_attr attr;
 
 	if (strcmp(name, ".") == 0 || strcmp(name, "..") == 0 ||
 	    name_is_reserved(name, strlen(name)))
 		return false;
 	/* A mount point is listed with the number of the inode that it covers. */
-	if (!may_be_directory && entry->d_ino != search->wanted->inode)
+	if (!may_be_directory && !was_unseen && entry->d_ino != search->wanted->inode)
 		return false;
 	if (stat_at(search->export, directory, name, &attr) != ST_OK ||
 	    is_reserved_folder(search->export, &attr.id))
 		return false;
-	if (file_id_equal(&attr.id, search->wanted)) {
-		remember_way(search, name);
+	if (was_unseen || file_id_equal(&attr.id, search->wanted))
+		remember_way(search, &attr.id, name);
+	if (file_id_equal(&attr.id, search->wanted))
 		return true;
-	}
 	if (S_ISDIR(attr.mode) && search->depth < deepest)
 		descend(search, directory, name);
 	return false;
@@ -158,6 +182,11 @@ void search_note_deleted(struct vfs *vfs, const struct file_id *id)
 	*slot_for(vfs, id) = file_id_code(id);
 }
 
+static void note_missed(const struct vfs_export *export, const struct file_id *id)
+{
+	*slot_for(export->vfs, id) = mark_of_miss(export, id);
+}
+
 void search_note_found(struct vfs_export *export, const struct file_id *id)
 {
 	_Atomic uint64_t *slot = slot_for(export->vfs, id);
@@ -173,12 +202,32 @@ bool search_is_hopeless(struct vfs_export *export, const struct file_id *id)
 	return mark == file_id_code(id) || mark == mark_of_miss(export, id);
 }
 
+/* Those that were unseen before the search of this number began. */
+static void give_up_on_unseen(const struct vfs_export *export, uint64_t number)
+{
+	struct vfs *vfs = export->vfs;
+
+	pthread_mutex_lock(&vfs->unseen_lock);
+	for (struct unseen *slot = vfs->unseen; slot < vfs->unseen + UNSEEN_SLOTS; slot++) {
+		if (slot->export == export && slot->since_search < number) {
+			note_missed(export, &slot->id);
+			slot->export = NULL;
+		}
+	}
+	pthread_mutex_unlock(&vfs->unseen_lock);
+}
+
 /* As the daemon, since all its callers share what it learns. */
 static enum status look_everywhere(struct search *search)
 {
 	const struct vfs_identity *identity = act_as_daemon_briefly();
+	struct vfs *vfs = search->export->vfs;
+	uint64_t number;
 	bool is_found;
 
+	pthread_mutex_lock(&vfs->unseen_lock);
+	number = ++vfs->searches;
+	pthread_mutex_unlock(&vfs->unseen_lock);
 	clock_gettime(CLOCK_REALTIME_COARSE, &search->began);
 	search->moment = names_moment(search->export->vfs->names);
 	is_found = look_near_last_name(search) || walk(search, "", DEEPEST) ||
@@ -186,8 +235,8 @@ static enum status look_everywhere(struct search *search)
 	act_as_again(identity);
 	if (is_found || search->incomplete)
 		return is_found ? ST_OK : ST_BUSY;
-	*slot_for(search->export->vfs, search->wanted) =
-		mark_of_miss(search->export, search->wanted);
+	note_missed(search->export, search->wanted);
+	give_up_on_unseen(search->export, number);
 	return ST_STALE;
 }
 

@@ -11,9 +11,43 @@
 #include "vfs/internal.h"
 #include "vfs/stream.h"
 
+/* Those that the kernel's headers may lack. */
+#define BCACHEFS_MAGIC 0xca451a4e
+#define EXFAT_MAGIC 0x2011bab0
+#define JFS_MAGIC 0x3153464a
+#define NTFS3_MAGIC 0x7366746e
+#define ZFS_MAGIC 0x2fc12fc1
+
+/* Not a network's, nor FUSE, behind which anything may be. */
+static bool is_private(const struct statfs *volume)
+{
+	static const uint32_t kinds[] = {
+		BCACHEFS_MAGIC,	   BTRFS_SUPER_MAGIC, EROFS_SUPER_MAGIC_V1, EXFAT_MAGIC,
+		EXT4_SUPER_MAGIC,  F2FS_SUPER_MAGIC,  ISOFS_SUPER_MAGIC,    JFS_MAGIC,
+		MSDOS_SUPER_MAGIC, NILFS_SUPER_MAGIC, NTFS3_MAGIC,	    OVERLAYFS_SUPER_MAGIC,
+		RAMFS_MAGIC,	   SQUASHFS_MAGIC,    TMPFS_MAGIC,	    UDF_SUPER_MAGIC,
+		XFS_SUPER_MAGIC,   ZFS_MAGIC,
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(kinds); i++)
+		if ((uint32_t)volume->f_type == kinds[i])
+			return true;
+	return false;
+}
+
+bool is_changed_only_here(const struct vfs_export *export, const struct file_id *id, int fd)
+{
+	struct statfs volume;
+
+	if (id->filesystem == export->filesystem.id)
+		return export->filesystem.is_changed_only_here;
+	return fstatfs(fd, &volume) == 0 && is_private(&volume);
+}
+
 static void classify(const struct vfs *vfs, const struct statfs *volume,
 		     struct filesystem *filesystem)
 {
+	filesystem->is_changed_only_here = is_private(volume);
 	switch ((uint32_t)volume->f_type) {
 	case EXT4_SUPER_MAGIC:
 	case XFS_SUPER_MAGIC:

@@ -65,6 +65,9 @@ struct vfs_place {
 enum status vfs_resolve(struct vfs_export *export, const struct file_name *name, bool may_block,
 			struct vfs_place *place);
 
+/* A place without a name, for a file that is open and has lost its own. It must be released. */
+enum status vfs_place_of(const struct vfs_object *file, struct vfs_place *place);
+
 /* Never blocks while the file has a name. */
 void vfs_release(struct vfs_place *place);
 
@@ -110,24 +113,56 @@ struct vfs_file {
 	pthread_mutex_t lock;
 	int fd;
 	unsigned mode;
-	bool stays_in_memory, recently_used, kept, was_listed;
-	atomic_bool was_emptied;
-	atomic_uint pins;
+	bool stays_in_memory, is_changed_only_here, recently_used, kept, was_listed;
+	bool old_one_may_be_in_use; /* it has replaced a descriptor that was pinned */
+	atomic_bool was_emptied, is_open, is_too_wide;
+	atomic_uint pins, writers;
 	struct list link;
 	struct vfs_stream *stream;
+
+	atomic_int lease;
+	bool kernel_has_lease, lease_is_for_writing;
+	struct hash_link by_descriptor;
+	struct list by_lease_age;
+
+	pthread_mutex_t mirror_lock; /* never held across I/O; `fd` and `mode` change under both */
+	struct mirror *_Atomic mirror;
 };
 
 void vfs_file_init(struct vfs_file *file, struct vfs *vfs, const struct file_id *id);
 void vfs_file_destroy(struct vfs_file *file);
 
-/* Initialises `to` with the descriptor of `from`, which nobody may be using and is left as new. */
-void vfs_file_move(struct vfs_file *to, struct vfs_file *from);
-
 /* To be told of a resize to 0: on ext4, closing the file then starts to write it out. */
 void vfs_file_note_emptied(struct vfs_file *file);
-bool vfs_file_destroy_may_block(struct vfs_file *file);
 
-/* Checks that the thread may use the place's file in this mode, and makes the descriptor fit. */
+/* From before it is opened for writing until the last write. Without any, it may be narrowed. */
+void vfs_file_count_writer(struct vfs_file *file, int change);
+
+/* These two never block, and are only a reason to call the next. */
+static inline bool vfs_file_is_open(const struct vfs_file *file)
+{
+	return atomic_load(&file->is_open);
+}
+
+bool vfs_file_is_too_wide(const struct vfs_file *file);
+
+enum vfs_need {
+	VFS_NEEDS_NOTHING,
+	VFS_NEEDS_DESCRIPTOR,
+	VFS_NEEDS_LEASE
+};
+
+/*
+ * Closes it, releases its lease, or makes that a read lease if nobody writes. `need` is asked while
+ * nobody can open or lease it. After ST_WOULD_BLOCK, the only failure, it must be called again.
+ */
+enum status vfs_file_trim(struct vfs_file *file, bool may_block,
+			  enum vfs_need (*need)(struct vfs_file *file));
+
+/*
+ * Checks that the thread may use the place's file in this mode, and makes the descriptor fit.
+ * ST_LEASED while a lease, a local program's or this file's own, is being broken.
+ */
 enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
 			  bool may_block);
 
@@ -137,6 +172,9 @@ enum status vfs_file_open(struct vfs_file *file, const struct vfs_place *place, 
  */
 enum status vfs_file_force_open(struct vfs_file *file, const struct vfs_place *place, unsigned mode,
 				bool may_block);
+
+/* Makes it one that can be flushed, whatever its mode, and checks nobody's rights. */
+enum status vfs_file_open_somehow(struct vfs_file *file, const struct vfs_place *place);
 
 /* Gives the file the descriptor that vfs_create() made, which permissions do not limit. */
 enum status vfs_file_adopt(struct vfs_file *file, struct vfs_place *created);
@@ -235,6 +273,9 @@ enum status vfs_append(const struct vfs_object *file, const void *data, size_t s
 enum status vfs_resize(const struct vfs_object *file, uint64_t size);
 enum status vfs_allocate(const struct vfs_object *file, struct extent extent, bool keep_size);
 enum status vfs_punch(const struct vfs_object *file, struct extent extent);
+
+/* True of a regular file, or its stream, that is not open. A flush would open it a second time. */
+bool vfs_must_be_opened_to_flush(const struct vfs_object *file);
 enum status vfs_flush(const struct vfs_object *file);
 enum status vfs_flush_filesystem(const struct vfs_object *file);
 

@@ -77,6 +77,7 @@ enum status cache_stat(struct entry *entry, struct sight *sight)
 
 	session_lock(session);
 	session->counters[entry_has_true_attr(entry) ? COUNT_HITS : COUNT_MISSES]++;
+	unbacked_clear_view(entry);
 	st = entry_stat(entry, &attr);
 	if (st == ST_OK)
 		view_show(entry, &attr, sight);

@@ -163,7 +163,8 @@ enum status cache_sync(struct entry *entry, struct tenure_file *file);
 
 struct opened {
 	struct tenure_file *file;
-	bool keeps_view; /* the view may keep the data that it has */
+	bool keeps_view;  /* the view may keep the data that it has */
+	bool is_unbacked; /* no grant can be had, so it is best read past the view */
 	bool is_created;
 	bool has_locks; /* this session holds some on the file */
 };

@@ -105,6 +105,7 @@ void entry_free(struct entry *entry)
 		MAX(session->forgotten_until, MAX(entry->heard_at, entry->changed_at));
 	list_remove(&entry->in_recent);
 	list_remove(&entry->in_trusted);
+	list_remove(&entry->in_unbacked);
 	hash_remove(&session->entries, &entry->by_id);
 	blocks_drop(entry, WHOLE_FILE);
 	names_free(entry);

@@ -88,8 +88,10 @@ static void take_attr(struct entry *entry, const tn_attr *attr)
 /* For an entry that is not true: its blocks stay only if the file has not changed. */
 static void revalidate(struct entry *entry, const tn_attr *attr)
 {
-	if (!has_version(entry, attr))
+	if (!has_version(entry, attr)) {
 		blocks_invalidate(entry);
+		unbacked_drop_pages(entry);
+	}
 	take_attr(entry, attr);
 }
 
@@ -98,7 +100,7 @@ static void catch_up(struct entry *entry, const struct call *call, const tn_attr
 {
 	if (entry->held || entry->is_changing || !call_is_current(call, entry))
 		return;
-	if (entry->attr.file_version && attr->file_version && !has_version(entry, attr)) {
+	if (entry->attr.file_version && !has_version(entry, attr)) {
 		blocks_invalidate(entry);
 		view_doubt(entry);
 		entry->changed_at = call->began - 1;
@@ -147,6 +149,8 @@ static void add_rights(struct entry *entry, const struct call *call,
 		entry->sequence = report->sequence;
 		entry->has_locks = report->flags & TN_HAS_LOCKS;
 	}
+	if (report->rights & TN_CACHE_WRITE)
+		entry->is_unleased = report->flags & TN_UNLEASED;
 	if ((report->rights & TN_CACHE_HANDLE) && call->began > entry->changed_at)
 		entry->may_not_open = false;
 	entry->heard_at = ++entry->session->clock;
@@ -155,6 +159,8 @@ static void add_rights(struct entry *entry, const struct call *call,
 
 static bool go_without(struct entry *entry, const struct call *call, const tn_attr *attr)
 {
+	if (entry->rights || entry->is_fading)
+		catch_up(entry, call, attr);
 	if (entry->held || entry->rights || entry->is_fading ||
 	    call->began < entry->session->blind_until)
 		return call_is_current(call, entry);
@@ -177,9 +183,15 @@ bool grant_adopt(struct entry *entry, const struct call *call, struct grant_repo
 {
 	bool is_new;
 
+	if (report.rights || (report.flags & TN_UNBACKED))
+		entry->is_unbacked = report.flags & TN_UNBACKED;
+	if ((report.flags & TN_UNBACKED) &&
+	    (entry->is_fading || (entry->rights && report.sequence >= entry->sequence)))
+		grant_lose(entry); /* no local program is waiting for the answer */
 	if (!is_in_force(entry, call, &report))
 		return go_without(entry, call, report.attr);
 	is_new = !entry->rights;
+	unbacked_drop_pages(entry);
 	if (list_linked(&entry->in_trusted))
 		grant_lose(entry);
 	add_rights(entry, call, &report);

@@ -285,6 +285,8 @@ static enum status reopen(struct handle *handle)
 	CALL_STEP(&call, TN_OPEN, by_id(&handle->entry->id), open) = args_of(handle, 0);
 	st = call_run(&call, handle->entry->session);
 	take_handle(handle, &call);
+	if (st == ST_OK)
+		grant_adopt(handle->entry, &call, report_of_open(&CALL_RESULT(&call, 0, opened)));
 	if (st == ST_STALE || st == ST_NOT_FOUND || st == ST_DENIED || st == ST_SHARING_VIOLATION) {
 		handle_lose(handle, st);
 		st = ST_STALE;

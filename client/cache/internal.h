@@ -206,6 +206,12 @@ struct grant_report {
 	const tn_attr *attr;
 };
 
+static inline struct grant_report report_of_open(const tn_opened *opened)
+{
+	return (struct grant_report){ opened->rights, opened->flags, opened->sequence, opened->term,
+				      &opened->attr };
+}
+
 /* Takes what a reply grants. Returns whether what the call read from then on may be cached. */
 bool grant_adopt(struct entry *entry, const struct call *call, struct grant_report report);
 
@@ -253,6 +259,16 @@ void trust_begin(struct entry *entry);
 /* Returns when it should next be called. */
 uint64_t trust_keep_house(struct tenure *session);
 
+/* unbacked.c */
+
+/* Whether the view may keep pages of it without a grant, for a while. */
+bool unbacked_keep_pages(struct entry *entry);
+void unbacked_drop_pages(struct entry *entry);
+void unbacked_clear_view(struct entry *entry); /* the same, and it waits */
+
+/* Returns when it should next be called. */
+uint64_t unbacked_keep_house(struct tenure *session);
+
 /* view.c */
 
 /* Fills in the sight, and notes what it promises. `name` is that of `entry`, or NULL. */
@@ -266,6 +282,9 @@ void view_show_found(struct entry *directory, const char *text, struct entry *en
 /* Has all that was shown of it taken back. */
 void view_doubt(struct entry *entry);
 void view_withdraw(struct entry *entry);
+
+/* Before an open returns: whatever else is still to be taken back, its old size must not be. */
+void view_hurry_attributes(struct entry *entry);
 
 static inline bool view_is_clear(const struct entry *entry)
 {

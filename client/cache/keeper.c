@@ -29,6 +29,7 @@ static void look_round(struct tenure *session)
 	keeper_wake_at(session, commit_keep_house(session));
 	keeper_wake_at(session, lingering_keep_house(session));
 	keeper_wake_at(session, trust_keep_house(session));
+	keeper_wake_at(session, unbacked_keep_house(session));
 	keeper_wake_at(session, connection_keep_house(session));
 	list_each_safe(at, &session->answering)
 		answer_advance(container_of(at, struct entry, in_answering));

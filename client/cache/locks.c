@@ -15,7 +15,10 @@ static struct locks *locks_of(const struct lock_member *member)
 	return member->file->entry->locks;
 }
 
-/* Each member is one user of its file's table. */
+/*
+ * Each member is one user of its file's table. Only an open for writing keeps local programs on the
+ * server from opening the file to read, and locking it.
+ */
 static bool may_keep(const struct lock_member *member, const struct lock_member *members,
 		     size_t count)
 {
@@ -23,7 +26,8 @@ static bool may_keep(const struct lock_member *member, const struct lock_member 
 	size_t had = lock_table_count(&locks->table), users = 0;
 
 	if (!entry_may(locks->entry, TN_CACHE_WRITE) || entry_is_answering(locks->entry) ||
-	    had >= MOST_KEPT)
+	    had >= MOST_KEPT || !(member->file->access & TN_ACCESS_WRITE) ||
+	    locks->entry->is_unleased)
 		return false;
 	each_member(other, members, count)
 		users += locks_of(other) == locks;

@@ -5,6 +5,7 @@
 
 enum {
 	PIN_MS = 200,
+	MAKING_MS = 1000,
 	MOST_TRIES = 16
 };
 
@@ -103,6 +104,20 @@ static enum status ask_server(struct entry *directory, const char *name, unsigne
 	return call_end(&call, st);
 }
 
+/*
+ * On the server's own machine, a program can make a file in the share and look for it here sooner
+ * than the break comes. Asking costs little there; but not before each of a run of creations.
+ */
+static bool is_surely_missing(struct entry *directory, const char *name)
+{
+	const struct tenure *session = directory->session;
+
+	return names_lack(directory, name) &&
+	       (names_find(directory, name) || !session->view ||
+		!url_is_of_this_machine(&session->credentials.url) ||
+		clock_ms() < directory->directory->made_ms + MAKING_MS);
+}
+
 enum status look_up(struct entry *directory, const char *name, struct entry **found, tn_attr *attr)
 {
 	struct tenure *session = directory->session;
@@ -115,7 +130,7 @@ enum status look_up(struct entry *directory, const char *name, struct entry **fo
 	       !names_find(directory, name) && session_await(session) == ST_OK)
 		continue;
 	*found = look_up_cached(directory, name);
-	if (*found ? entry_has_true_attr(*found) : names_lack(directory, name)) {
+	if (*found ? entry_has_true_attr(*found) : is_surely_missing(directory, name)) {
 		session->counters[COUNT_HITS]++;
 		if (!*found)
 			return ST_NOT_FOUND;
@@ -131,7 +146,7 @@ enum status look_up(struct entry *directory, const char *name, struct entry **fo
 	if (clock_ms() < directory->pins_until_ms &&
 	    look_up_and_pin(directory, name, found, attr) == ST_OK)
 		return ST_OK;
-	if (rights)
+	if (rights && !names_lack(directory, name))
 		prefetch_after_miss(directory);
 	return ask_server(directory, name, rights, found, attr);
 }

@@ -10,6 +10,8 @@ void directory_follow_change(struct entry *directory, const struct call *call, b
 		names_set(directory, name, attr);
 	else
 		names_forget(directory, name);
+	if (directory->directory)
+		directory->directory->made_ms = attr ? clock_ms() : 0;
 	entry_follow_change(directory, call, NULL);
 }
 

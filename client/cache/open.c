@@ -75,13 +75,17 @@ static enum status take_opened(struct opening *opening, const struct call *call,
 	struct tenure *session = opening->session;
 	struct entry *entry = entry_get(session, &opened->attr.id);
 
+	/* With neither H nor an open, R covers no data: only a version can vouch for that. */
+	if (entry && list_empty(&entry->handles) && !(entry->rights & TN_CACHE_HANDLE) &&
+	    !entry->attr.file_version && !entry->held) {
+		blocks_invalidate(entry);
+		view_doubt(entry);
+	}
 	opening->handle = entry ? handle_new(entry, &opening->args, opened->handle) : NULL;
 	opening->attr = opened->attr;
 	opening->is_created = opened->action == TN_CREATED;
 	if (opening->handle) {
-		grant_adopt(entry, call,
-			    (struct grant_report){ opened->rights, opened->flags, opened->sequence,
-						   opened->term, &opened->attr });
+		grant_adopt(entry, call, report_of_open(opened));
 		volume_adopt(entry, call);
 	} else {
 		errand_add(session, (tn_step){ by_handle(opened->handle), { .op = TN_CLOSE } });
@@ -238,12 +242,14 @@ static enum status make_file(const struct opening *opening, struct opened *opene
 						  !(opening->flags & TENURE_TRUNCATE));
 	file->how =
 		(commits ? IO_COMMIT : 0) | (opening->flags & TENURE_NO_CACHE ? IO_UNCACHED : 0);
+	view_hurry_attributes(entry);
 	while (entry->is_being_stored)
 		session_wait(session);
 	*opened = (struct opened){
 		.file = file,
 		.keeps_view =
 			view_is_clear(entry) && (entry_is_known(entry) || !entry->shown.data.end),
+		.is_unbacked = entry->is_unbacked,
 		.is_created = opening->is_created,
 		.has_locks = entry_has_own_locks(entry),
 	};

@@ -109,6 +109,9 @@ enum status cache_read(struct tenure_file *file, void *data, size_t *size, uint6
 		return ST_INVALID;
 	session_lock(session);
 	st = file_check(file);
+	if (st == ST_OK && file->handle->state != HANDLE_VIRTUAL &&
+	    file->handle->state != HANDLE_TELLING)
+		st = handle_realise(file->handle); /* with neither that nor H, R covers no data */
 	if (st == ST_OK)
 		st = locks_check_io(file, reading.whole, false);
 	if (st == ST_OK && (how & IO_IN_VIEW))

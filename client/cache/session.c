@@ -48,10 +48,10 @@ const char *tenure_version(void)
 static void init_lists(struct tenure *session)
 {
 	struct list *const lists[] = {
-		&session->recent,    &session->worthless,	&session->trusted,
-		&session->answering, &session->holding,		&session->files,
-		&session->lingering, &session->virtual_handles, &session->parked_calls,
-		&session->failed,    &session->unsynced,
+		&session->recent,	&session->worthless, &session->trusted,
+		&session->unbacked,	&session->answering, &session->holding,
+		&session->files,	&session->lingering, &session->virtual_handles,
+		&session->parked_calls, &session->failed,    &session->unsynced,
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(lists); i++)

@@ -87,7 +87,7 @@ struct tenure {
 	struct hash entries;
 	struct entry *root; /* of the share */
 	/* Each of these has its oldest first. */
-	struct list recent, worthless, trusted, answering, holding, failed, unsynced;
+	struct list recent, worthless, trusted, answering, holding, failed, unsynced, unbacked;
 	struct list files, lingering, virtual_handles, parked_calls;
 	struct list shelves[SHELVES];
 	size_t lingering_count, failed_count;
@@ -96,7 +96,7 @@ struct tenure {
 	size_t budget; /* the cache's size, or less while the system is short of memory */
 	size_t shelf_memory[SHELVES + 1], name_memory, bytes_fetching, unsynced_memory;
 	bool is_evicting, is_storing, is_committing, is_short_of_memory;
-	uint64_t cold_open_ms, evict_again_ms, trust_check_ms;
+	uint64_t cold_open_ms, evict_again_ms, trust_check_ms, unbacked_check_ms;
 	struct volume volumes[4];
 
 	pthread_t keeper;
@@ -189,6 +189,7 @@ struct directory {
 	bool is_complete, is_listing;
 	unsigned missing, misses;
 	uint64_t listed_ms, walked_ms;
+	uint64_t made_ms; /* when this session added a name, if that was its last change */
 };
 
 /* What the view has of a file, apart from names. */
@@ -228,6 +229,11 @@ struct entry {
 	bool is_fading; /* R is going, but what it covers is true until the answer */
 	bool owes_ack, owes_release, answers_early, is_losing_handle;
 	bool may_be_closing; /* the view has prepared a close, and released nothing since */
+
+	/* For the sake of programs on the server */
+	struct list in_unbacked; /* while the view has pages of it that no grant covers */
+	bool is_unbacked, is_being_checked;
+	bool is_unleased; /* local programs can open it, and lock it, without breaking its grant */
 
 	/* Under consistency=ttl, in place of a grant */
 	struct list in_trusted;

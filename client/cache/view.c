@@ -157,6 +157,8 @@ static void withdraw(struct tenure *session, struct entry *entry)
 	}
 	entry->is_withdrawing = false;
 	session->withdrawals--;
+	if (entry->is_unbacked)
+		session_announce(session);
 	answer_advance(entry);
 	drop_again(view, entry, &unsettled);
 	session->view_users--;
@@ -171,6 +173,20 @@ void view_withdraw(struct entry *entry)
 		return;
 	entry->is_withdrawing = job_start(session, CREW_VIEW, withdraw, entry);
 	session->withdrawals += entry->is_withdrawing;
+}
+
+void view_hurry_attributes(struct entry *entry)
+{
+	struct tenure *session = entry->session;
+	const struct view *view = session->view;
+
+	if (!view || !entry->is_withdrawing || !entry->holds)
+		return;
+	session->view_users++;
+	session_unlock(session);
+	view->drop_attributes(view->context, entry);
+	session_lock(session);
+	session->view_users--;
 }
 
 void view_doubt(struct entry *entry)

@@ -45,7 +45,8 @@ static struct range whole_pages(struct range range)
 
 static void note(struct entry *entry, struct range range)
 {
-	range_widen(entry_is_known(entry) ? &entry->shown.data : &entry->stale.data,
+	range_widen(entry_is_known(entry) || unbacked_keep_pages(entry) ? &entry->shown.data
+									: &entry->stale.data,
 		    whole_pages(range));
 	view_withdraw(entry);
 }
@@ -138,6 +139,8 @@ static enum status get_cover(struct tenure_file *file, struct range range, bool 
 	list_append(&entry->waiting_fills, &fill.link);
 	for (int asks = 0; st == ST_OK && !fill.is_covered && asks < MOST_ASKS; asks++) {
 		if (!wait_for_answer(&fill) || entry_is_known(entry))
+			break;
+		if (entry->is_unbacked && (asks > 0 || clock_ms() < entry->calm_ms))
 			break;
 		st = ask_for_grant(&fill, file->handle);
 	}

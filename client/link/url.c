@@ -1,5 +1,6 @@
 #include "client/link/url.h"
 
+#include <arpa/inet.h>
 #include <ctype.h>
 #include <stdio.h>
 #include <string.h>
@@ -122,4 +123,14 @@ bool url_same_share(const struct url *a, const struct url *b)
 {
 	return strcmp(a->server, b->server) == 0 && strcmp(a->user, b->user) == 0 &&
 	       text_same_name(a->share, b->share);
+}
+
+bool url_is_of_this_machine(const struct url *url)
+{
+	struct in_addr address;
+
+	return !*url->host || strcmp(url->host, "localhost") == 0 ||
+	       strcmp(url->host, "::1") == 0 ||
+	       (inet_pton(AF_INET, url->host, &address) == 1 &&
+		ntohl(address.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET);
 }

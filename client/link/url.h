@@ -23,6 +23,9 @@ bool url_parse(const char *text, struct url *url, struct problem *problem);
 /* Whether one session can serve both. */
 bool url_same_share(const struct url *a, const struct url *b);
 
+/* The Unix socket, or a loopback address. */
+bool url_is_of_this_machine(const struct url *url);
+
 /* Undoes %XX. Returns false if the result has a zero byte or does not fit. */
 bool percent_decode(const char *text, size_t length, char *decoded, size_t size);
 

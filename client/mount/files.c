@@ -19,11 +19,11 @@ static unsigned open_flags_of(int flags)
  * Writes that go past the kernel's pages need no grant, and an append is never cut in two. But
  * before Linux 6.6 such a file cannot be mapped, which only a write-only one never is.
  */
-static bool bypasses_pages(struct mount *mount, int flags)
+static bool bypasses_pages(struct mount *mount, int flags, bool is_unbacked)
 {
 	return (flags & O_ACCMODE) == O_WRONLY ||
 	       (atomic_load(&mount->maps_direct_files) &&
-		((flags & O_APPEND) ||
+		((flags & O_APPEND) || is_unbacked ||
 		 cache_settings(mount->session)->cache_level <= CACHE_STREAM));
 }
 
@@ -32,7 +32,7 @@ static void describe(fuse_req_t request, const struct opened *opened, struct fus
 {
 	info->fh = (uintptr_t)opened->file;
 	info->keep_cache = opened->keeps_view;
-	info->direct_io = bypasses_pages(mount_of(request), info->flags);
+	info->direct_io = bypasses_pages(mount_of(request), info->flags, opened->is_unbacked);
 	info->noflush = (info->flags & O_ACCMODE) == O_RDONLY && !opened->has_locks;
 }
 

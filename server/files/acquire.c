@@ -40,7 +40,7 @@ static void grant_locked(struct acquiring *acquiring)
 		client_may_cache(acquiring->call->client, &report->term);
 		return;
 	}
-	*report = grant_raise(acquiring->call, grant, ticket, wanted);
+	*report = grant_raise(acquiring->call, grant, &acquiring->claim->backer, ticket, wanted);
 	grant_settle(grant);
 }
 
@@ -63,6 +63,43 @@ static enum status take_turn_locked(struct acquiring *acquiring)
 	return ST_OK;
 }
 
+static bool key_has_data_open(const struct claim *claim)
+{
+	const struct oplock_grant *grant;
+	bool has;
+
+	shard_lock(claim->node->shard);
+	grant = oplock_find(&claim->node->core, &claim->ticket.key);
+	has = grant && grant->data_opens;
+	shard_unlock(claim->node->shard);
+	return has;
+}
+
+/* A grant that is only for attributes takes no lease, and so no descriptor. */
+static enum status back_grant(struct acquiring *acquiring)
+{
+	const struct subject *subject = &acquiring->subject;
+	const struct vfs_place place = { .file = subject->file };
+	bool may_block = acquiring->call->job->may_block;
+	struct claim *claim = acquiring->claim;
+	enum status st;
+
+	backer_end(&claim->backer);
+	if (!acquiring->args->rights)
+		return ST_OK;
+	claim->backer = backer_for(acquiring->call->access.share, subject_is_regular(subject),
+				   subject_is_stream(subject));
+	st = backer_watch(&claim->backer, claim->node, &subject->file, NULL, may_block);
+	if (st != ST_OK || !claim->backer.needs_lease ||
+	    !(acquiring->may_open || key_has_data_open(claim)))
+		return st;
+	if (!subject->pinned &&
+	    vfs_file_open(&claim->node->file, &place, acquiring->may_open ? VFS_READ : 0,
+			  may_block) == ST_WOULD_BLOCK)
+		return ST_WOULD_BLOCK;
+	return backer_lease(&claim->backer, claim->node, may_block);
+}
+
 static enum status take_turn(struct acquiring *acquiring)
 {
 	const struct intent *intent = &acquiring->subject.intent;
@@ -73,13 +110,16 @@ static enum status take_turn(struct acquiring *acquiring)
 	acquiring->claim = call_find_claim(acquiring->call, intent->id);
 	if (!acquiring->claim->ticket.key.client)
 		return ST_INVALID;
+	st = back_grant(acquiring);
+	if (st != ST_OK)
+		return st;
 	shard_lock(acquiring->claim->node->shard);
 	st = take_turn_locked(acquiring);
 	shard_unlock(acquiring->claim->node->shard);
 	return st;
 }
 
-/* The descriptor goes with the claim, unless the file is open. */
+/* The descriptor goes with the claim, unless the file is open or leased. */
 static enum status read_all(struct acquiring *acquiring, size_t *size)
 {
 	struct vfs_file *shared = &acquiring->claim->node->file;

@@ -52,6 +52,26 @@ static void deal_with_late(struct oplock_grant *grant)
 		oplock_revoke(grant, "break-timeout");
 }
 
+/* A native holder's lease must have ended by then. A write-back that came later would be refused.
+ */
+static void hurry_for_local_open(struct node *node)
+{
+	uint64_t now_ms = node->shard->env.now_ms;
+
+	list_each_safe(at, &node->core.breaking) {
+		struct oplock_grant *grant = container_of(at, struct oplock_grant, link);
+		bool has_lease = holder_rules[grant->kind].has_lease;
+
+		if (now_ms + (has_lease ? node->files->config->session_lease_ms : 0) >=
+		    node->yields_by_ms)
+			deal_with_late(grant);
+		if (has_lease && now_ms >= node->yields_by_ms) {
+			oplock_revoke(grant, "break-timeout");
+			grant_settle(grant);
+		}
+	}
+}
+
 /* One timer for all breaks, running only while there are any, costs a break next to nothing. */
 static void sweep(evutil_socket_t fd, short what, void *argument)
 {
@@ -68,6 +88,9 @@ static void sweep(evutil_socket_t fd, short what, void *argument)
 
 			any = true;
 			oplock_each_overdue(&node->core, deal_with_late);
+			if (node->yields_by_ms)
+				hurry_for_local_open(node);
+			node_review(node);
 			if (!oplock_awaits_answers(&node->core))
 				list_remove(at);
 		}
@@ -111,6 +134,7 @@ enum status files_acknowledge(struct files_call *call, const struct file_id *fil
 			keep, NULL);
 		st = close_pending ? oplock_acknowledge_closing(grant, sequence)
 				   : oplock_acknowledge(grant, sequence, keep);
+		node_review(node_of(grant->file));
 		grant_settle(grant);
 	}
 	shard_unlock(shard_of(call->files, file));
@@ -128,6 +152,7 @@ void files_release(struct files_call *call, const struct file_id *file, uint64_t
 	grant = node ? oplock_find(&node->core, &call->key) : NULL;
 	if (grant) {
 		oplock_release(grant, sequence);
+		node_review(node);
 		grant_settle(grant);
 	} else if (node) {
 		node_free_if_unused(node);

@@ -76,7 +76,10 @@ static void drop_claim(struct files_call *call, struct claim *claim)
 		return;
 	if (claim->is_in_pulse)
 		pulse_end_change(call->files->grace.pulse, &node->id);
-	claim->is_in_pulse = false;
+	if (claim->is_writer)
+		vfs_file_count_writer(&node->file, -1);
+	claim->is_in_pulse = claim->is_writer = false;
+	backer_end(&claim->backer);
 	shard_lock(node->shard);
 	if (claim->ticket.begun && changes_data(claim->ticket.op))
 		lock_claims_forfeit(node, call->client);
@@ -107,6 +110,7 @@ void files_call_free(struct files_call *call)
 		return;
 	call->job->may_block = false;
 	grace_forget_call(call);
+	call_stop_polling(call);
 	drop_claims(call);
 	locking_end(call);
 	if (call->waits_on)
@@ -158,6 +162,11 @@ enum status call_enter(struct files_call *call, enum call_needs needs)
 enum status call_leave(struct files_call *call, enum status st)
 {
 	vfs_act_as_daemon();
+	if (st == ST_LEASED) { /* its place in a queue could be in the way of the holder's answer */
+		drop_claims(call);
+		call_poll(call);
+		st = ST_PARKED;
+	}
 	if (st == ST_PARKED && !call->doomed && atomic_load(&call->job->cancelled))
 		st = ST_CANCELLED;
 	if (st != ST_PARKED && st != ST_WOULD_BLOCK)
@@ -179,11 +188,13 @@ struct gate *gate_of(struct files *files, const struct file_id *directory, const
 enum status call_resolve(struct files_call *call, const struct file_name *name,
 			 struct vfs_place *place)
 {
-	const struct share *share = call_share(call);
+	struct share *share = call_share(call);
 	struct file_name known = *name;
 	struct gate *gate;
-	enum status st;
+	enum status st = share_check(share, false, call->job->may_block);
 
+	if (st != ST_OK)
+		return st;
 	known.was_issued =
 		name->base && call->restores && file_id_equal(name->base, call->restores);
 	st = vfs_resolve(share->export, &known, call->job->may_block, place);

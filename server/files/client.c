@@ -131,6 +131,8 @@ void handle_put(struct handle *handle, bool may_block)
 	pthread_mutex_unlock(&client->lock);
 	if (!unused)
 		return;
+	if (handle->is_writer)
+		vfs_file_count_writer(&handle->node->file, -1);
 	if (handle->node)
 		node_put(handle->node, may_block);
 	free(handle);
@@ -291,6 +293,7 @@ static void take_all_back(struct files_client *client)
 		shard_lock(handle->node->shard);
 		if (handle->link && handle->open.grant)
 			oplock_revoke(handle->open.grant, "lease-ended");
+		node_review(handle->node);
 		locks_drop_client(handle->node, client);
 		shard_unlock(handle->node->shard);
 	}

@@ -22,8 +22,8 @@ static bool is_let_in(const struct files_call *call, const struct vfs_place *pla
 	       vfs_check_access(&place->file, VFS_EXECUTE) == ST_OK;
 }
 
-enum status call_open_descriptor(struct files_call *call, struct node *node,
-				 const struct vfs_place *place, unsigned mode, bool spares_owner)
+static enum status open_descriptor(struct files_call *call, struct node *node,
+				   const struct vfs_place *place, unsigned mode, bool spares_owner)
 {
 	enum status st = vfs_file_open(&node->file, place, mode, call->job->may_block);
 
@@ -37,7 +37,73 @@ enum status call_open_descriptor(struct files_call *call, struct node *node,
 	return st;
 }
 
-void node_linger(struct node *node, const struct share *share)
+enum status call_open_descriptor(struct files_call *call, struct node *node,
+				 const struct vfs_place *place, unsigned mode, bool spares_owner)
+{
+	enum status st = open_descriptor(call, node, place, mode, spares_owner);
+
+	if (vfs_file_lease_state(&node->file) == LEASE_BROKEN) {
+		shard_lock(node->shard);
+		node_check_lease(node);
+		shard_unlock(node->shard);
+	}
+	return st;
+}
+
+/* With a reference; NULL unless the call's key has H on it, under a lease. */
+static struct node *get_held_node(struct files_call *call, const struct file_id *id)
+{
+	struct shard *shard = shard_of(call->files, id);
+	const struct oplock_grant *grant;
+	struct node *node;
+	bool is_held;
+
+	shard_lock(shard);
+	node = node_find(shard, id);
+	grant = node ? oplock_find(&node->core, &call->key) : NULL;
+	is_held =
+		grant && (grant->held & CACHE_H) && vfs_file_lease_state(&node->file) != LEASE_NONE;
+	shard_unlock(shard);
+	return is_held ? node_get(call->files, id, false, &call->spare_node) : NULL;
+}
+
+/* One that is known to be deleted must not cost a search. */
+static enum status resolve_pinned(struct files_call *call, const struct file_name *name,
+				  const struct vfs_object *file, struct vfs_place *place)
+{
+	struct file_attr attr;
+	enum status st = vfs_stat(file, call->job->may_block, &attr);
+
+	if (st == ST_OK)
+		st = attr.links ? call_resolve(call, name, place) : ST_STALE;
+	return st == ST_STALE ? vfs_place_of(file, place) : st;
+}
+
+enum status call_resolve_held(struct files_call *call, const struct file_name *name,
+			      struct vfs_place *place)
+{
+	struct node *node = name->base && !*name->path ? get_held_node(call, name->base) : NULL;
+	struct vfs_object file;
+	enum status st;
+
+	if (!node)
+		return call_resolve(call, name, place);
+	st = vfs_file_pin(&node->file, call->access.share->export, call->job->may_block, &file);
+	if (st == ST_OK) {
+		st = resolve_pinned(call, name, &file, place);
+		vfs_file_unpin(&node->file);
+	}
+	node_put(node, call->job->may_block);
+	return st;
+}
+
+static void linger_to_write(struct node *node, bool to_write)
+{
+	vfs_file_count_writer(&node->file, to_write - node->lingers_to_write);
+	node->lingers_to_write = to_write;
+}
+
+void node_linger(struct node *node, const struct share *share, bool to_write)
 {
 	struct shard *shard = node->shard;
 	struct files *files = node->files;
@@ -50,6 +116,8 @@ void node_linger(struct node *node, const struct share *share)
 	}
 	if (list_linked(&node->lingering))
 		list_move_to_end(&shard->lingering, &node->lingering);
+	if (list_linked(&node->lingering) && to_write)
+		linger_to_write(node, true);
 	node->lingers_in = share;
 	node->lingers_until_ms = shard->env.now_ms + LINGER_MS;
 	shard_unlock(shard);
@@ -71,6 +139,7 @@ static bool let_go(struct shard *shard, uint64_t due_ms, bool may_block)
 		if (is_due) {
 			list_remove(&node->lingering);
 			shard->lingering_count--;
+			linger_to_write(node, false);
 		}
 		shard_unlock(shard);
 		if (!is_due)

@@ -31,7 +31,8 @@ void dormant_take_grants(struct node *node)
 		grant->is_on_directory = node->core.is_directory;
 		grant->id = node->id;
 		hash_insert(&node->shard->dormant, &grant->by_id, file_id_code(&node->id));
-		node->name_is_kept = false; /* that passes to the grants */
+		node->name_is_kept = false; /* these two pass to the grants */
+		node->may_be_covered = false;
 	}
 }
 
@@ -43,6 +44,7 @@ void dormant_give_grants(struct node *node)
 		hash_remove(&node->shard->dormant, &grant->by_id);
 		oplock_resume(&node->core, &grant->core);
 		node->name_is_kept = true;
+		node->may_be_covered = true;
 	}
 }
 
@@ -54,8 +56,10 @@ void dormant_free(struct grant *grant)
 	hash_remove(&shard->dormant, &grant->by_id);
 	list_remove(&grant->in_client);
 	atomic_fetch_sub(&grant->client->grants_without_opens, 1);
-	if (!dormant_find(shard, &grant->id))
+	if (!dormant_find(shard, &grant->id)) {
 		vfs_keep_name(files->vfs, &grant->id, false);
+		vfs_uncover(files->vfs, &grant->id);
+	}
 	free(grant);
 }
 

@@ -52,7 +52,8 @@ struct files *files_new(const struct config *config, struct loop *loop, struct p
 		files->shards[i].env.last_sequence = pulse_first_number(files->grace.pulse);
 	files->vfs = vfs_new((unsigned)config->descriptors, problem);
 	if (!files->vfs || !breaks_start_timer(files) || !lock_turns_start(files) ||
-	    !lingering_start(files) || !shares_open(files, problem)) {
+	    !lingering_start(files) || !shares_open(files, problem) ||
+	    !outside_open(files, problem)) {
 		files_free(files);
 		return NULL;
 	}
@@ -63,6 +64,7 @@ void files_free(struct files *files)
 {
 	if (!files)
 		return;
+	outside_close(files);
 	if (files->sweep_timer)
 		event_free(files->sweep_timer);
 	if (files->lock_waiting.timer)
@@ -84,7 +86,9 @@ void files_use_archive(struct files *files, struct name_archive *archive)
 	vfs_use_archive(files->vfs, archive);
 }
 
-void files_note_handle(struct files *files, const struct file_id *file)
+void files_note_handle(struct files *files, const struct share *share, const struct file_id *file)
 {
 	vfs_archive_name(files->vfs, file);
+	if (share->config->local_access != LOCAL_NONE)
+		vfs_follow(share->export, file);
 }

@@ -22,9 +22,16 @@ struct share;
 struct files_client;
 struct files_call;
 
+/* Before the process starts any thread. */
+void files_prepare_process(const struct config *config);
+
 /* Timeouts are kept, and work that outlives its request is done, on `loop`. */
 struct files *files_new(const struct config *config, struct loop *loop, struct pool *workers,
 			struct events *events, struct problem *problem);
+
+/* The thread that follows local programs' changes. It starts and stops with the loops. */
+bool files_start_thread(struct files *files);
+void files_stop_thread(struct files *files);
 
 /* Only when it is idle: no client and no work of its own is left. */
 void files_free(struct files *files);
@@ -198,11 +205,12 @@ struct open_result {
 	unsigned rights;
 	uint64_t sequence;
 	uint32_t term;
-	bool grant_is_breaking; /* the key's own grant: `rights` are on their way out */
-	bool has_locks;		/* as in struct grant_report */
-	bool break_in_progress; /* another's, which complete-if-oplocked did not wait for */
-	bool name_is_covered;	/* while H is held, the same path leads to this file */
-	bool size_may_lag;	/* another holder keeps writes; files_stat() would ask it */
+	bool grant_is_breaking;	       /* the key's own grant: `rights` are on their way out */
+	bool has_locks;		       /* as in struct grant_report */
+	bool is_unbacked, is_unleased; /* likewise */
+	bool break_in_progress;	       /* another's, which complete-if-oplocked did not wait for */
+	bool name_is_covered;	       /* while H is held, the same path leads to this file */
+	bool size_may_lag;	       /* another holder keeps writes; files_stat() would ask it */
 	struct file_attr attr;
 };
 
@@ -292,6 +300,8 @@ struct grant_report {
 	uint32_t term;
 	bool is_breaking; /* `rights` are on their way out */
 	bool has_locks;	  /* mandatory ones: R without W then only promises a notice of changes */
+	bool is_unbacked; /* nothing can be granted, since a local program could go behind it */
+	bool is_unleased; /* of W: local programs are not kept out, but do meet locks */
 };
 
 struct acquire_args {

@@ -62,17 +62,47 @@ uint64_t files_flush_failures(struct files *files)
 	return atomic_load(&files->flush_failures);
 }
 
+/* Through the file's one descriptor, since opening a second would break its lease. */
+static enum status flush_with(struct files_call *call, const struct subject *subject,
+			      enum status (*flush_object)(const struct vfs_object *file))
+{
+	const struct handle *handle = subject->handle;
+	const struct file_id *id = subject->intent.id;
+	struct vfs_object file = subject->file, shared;
+	struct node *node;
+	enum status st;
+
+	if (subject_is_stream(subject))
+		id = handle ? &handle->stream_of : &subject->place.parent_id;
+	if (!vfs_must_be_opened_to_flush(&file))
+		return count_failure(call->files, flush_object(&file));
+	node = node_get(call->files, id, false, &call->spare_node);
+	if (!node)
+		return ST_NO_MEMORY;
+	st = vfs_file_open_somehow(&node->file, &(struct vfs_place){ .file = file });
+	if (st == ST_OK)
+		st = vfs_file_pin(&node->file, file.export, true, &shared);
+	if (st == ST_OK) {
+		file.fd = shared.fd;
+		st = count_failure(call->files, flush_object(&file));
+		vfs_file_unpin(&node->file);
+	}
+	node_put(node, true);
+	return st;
+}
+
 /* Of two at once, the kernel tells one of a failure. The other must not succeed before it is noted.
  */
-static enum status flush_in_turn(struct files *files, const struct subject *subject)
+static enum status flush_in_turn(struct files_call *call, const struct subject *subject)
 {
-	pthread_mutex_t *turn = &files->flush_turns[file_id_code(subject->intent.id) % FLUSH_TURNS];
+	pthread_mutex_t *turn =
+		&call->files->flush_turns[file_id_code(subject->intent.id) % FLUSH_TURNS];
 	enum status st;
 
 	if (!subject->intent.is_directory)
 		pthread_mutex_lock(turn);
-	st = count_failure(files, vfs_flush(&subject->file));
-	if (subject->handle)
+	st = flush_with(call, subject, vfs_flush);
+	if (subject->handle && st != ST_LEASED)
 		st = share_result(subject->handle, st);
 	if (!subject->intent.is_directory)
 		pthread_mutex_unlock(turn);
@@ -81,9 +111,12 @@ static enum status flush_in_turn(struct files *files, const struct subject *subj
 
 static enum status flush(struct files_call *call, const struct subject *subject)
 {
-	enum status st = flush_in_turn(call->files, subject);
+	enum status st = flush_in_turn(call, subject);
 
-	return st == ST_OK && subject->handle ? flush_new_name(call, subject->handle) : st;
+	if (st != ST_OK || !subject->handle ||
+	    subject->handle->is_stream) /* its name is in its file */
+		return st;
+	return flush_new_name(call, subject->handle);
 }
 
 enum status files_flush(struct files_call *call, const struct files_target *target)
@@ -101,9 +134,8 @@ enum status files_commit(struct files_call *call, const struct files_target *tar
 	enum status st = subject_begin(call, NEEDS_BOTH, target, &subject);
 
 	if (st == ST_OK)
-		st = whole_filesystem
-			     ? count_failure(call->files, vfs_flush_filesystem(&subject.file))
-			     : flush(call, &subject);
+		st = whole_filesystem ? flush_with(call, &subject, vfs_flush_filesystem)
+				      : flush(call, &subject);
 	return subject_end(call, &subject, st, NULL);
 }
 
@@ -131,10 +163,10 @@ enum status files_sync(struct files_call *call, const struct files_target *targe
 		st = subject_find(call, target, &subject);
 	if (st != ST_OK)
 		return subject_end(call, &subject, st, NULL);
-	st = flush_in_turn(call->files, &subject);
+	st = flush_in_turn(call, &subject);
 	if (st == ST_INVALID && subject.has_place) /* a link or a FIFO cannot be opened for this */
 		st = count_failure(call->files, vfs_flush(&subject.place.parent));
-	if (st == ST_DENIED)
+	if (st == ST_DENIED || st == ST_LEASED)
 		st = count_failure(call->files, flush_share(call));
 	return subject_end(call, &subject, st, NULL);
 }

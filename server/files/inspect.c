@@ -81,11 +81,12 @@ json_t *describe_handle(const struct handle *handle)
 
 	json_object_update_new(row, describe_whose(handle));
 	/* clang-format off */
-	json_object_update_new(row, json_pack("{ss? ss? ss ss? sb sb}",
+	json_object_update_new(row, json_pack("{ss? ss? ss ss? ss? sb sb}",
 		"access", is_file ? letters(handle->open.mode.access, "attr") : NULL,
 		"sharing", is_file ? letters(handle->open.mode.share, "none") : NULL,
 		"oplock", rights_name(grant ? grant->held : CACHE_NONE),
 		"breaking_to", breaking ? rights_name(grant->target) : NULL,
+		"refused", grant && !grant->held ? backing_name(handle->node->refusal) : NULL,
 		"delete_pending", handle->link->core.delete_pending,
 		"unlinked", is_file && handle->link->gone));
 	/* clang-format on */
@@ -190,6 +191,28 @@ static json_int_t count_dormant(struct files *files)
 	return (json_int_t)count;
 }
 
+static json_t *describe_refusals(struct files *files)
+{
+	json_t *counts = json_object();
+
+	for (enum backing cause = BACKED + 1; cause < BACKINGS; cause++)
+		if (atomic_load(&files->refusals[cause]))
+			json_object_set_new(
+				counts, backing_name(cause),
+				json_integer((json_int_t)atomic_load(&files->refusals[cause])));
+	return counts;
+}
+
+static json_t *describe_gone_shares(struct files *files)
+{
+	json_t *names = json_array();
+
+	for (size_t i = 0; i < files->config->share_count; i++)
+		if (atomic_load(&files->shares[i].is_gone))
+			json_array_append_new(names, json_text(files->config->shares[i].name));
+	return names;
+}
+
 json_t *files_describe_totals(struct files *files)
 {
 	struct totals totals = { .grants = count_dormant(files) };
@@ -202,7 +225,7 @@ json_t *files_describe_totals(struct files *files)
 			&container_of(at, struct files_client, in_files)->grants_without_opens);
 	pthread_mutex_unlock(&files->clients_lock);
 	/* clang-format off */
-	return json_pack("{sI sI sI sI sI sI sI sI sI sI so}",
+	return json_pack("{sI sI sI sI sI sI sI sI sI sI sI sI sI so so so}",
 		"clients", totals.clients,
 		"opens", totals.opens,
 		"grants", totals.grants,
@@ -213,6 +236,11 @@ json_t *files_describe_totals(struct files *files)
 		"breaks", (json_int_t)atomic_load(&files->breaks_sent),
 		"revoked", (json_int_t)atomic_load(&files->grants_revoked),
 		"descriptors", (json_int_t)vfs_descriptors_in_use(files->vfs),
+		"leases", (json_int_t)vfs_leases_in_use(files->vfs),
+		"watches", (json_int_t)vfs_watches_in_use(files->vfs),
+		"overflows", (json_int_t)atomic_load(&files->overflows),
+		"refused_grants", describe_refusals(files),
+		"shares_gone", describe_gone_shares(files),
 		"grace_awaits", describe_grace(files));
 	/* clang-format on */
 }

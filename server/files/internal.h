@@ -1,15 +1,17 @@
 /*
  * Locks, in the order taken: a creation gate; the waiters for locks; shards, by index; the list of
  * clients; the grace period; one client. Only a gate, and a node's `writing`, are ever held across
- * I/O.
+ * I/O. The locks of vfs/outside.h come after a shard's, and a descriptor's before it.
  */
 #ifndef SERVER_FILES_INTERNAL_H
 #define SERVER_FILES_INTERNAL_H
 
+#include <sys/stat.h>
+
 #include "oplock/oplock.h"
 #include "server/files/grace.h"
+#include "server/files/outside.h"
 #include "server/files/stateless.h"
-#include "vfs/vfs.h"
 
 enum {
 	SHARD_BITS = 5, /* all are held at times, and ThreadSanitizer follows at most 64 mutexes */
@@ -59,6 +61,9 @@ struct share {
 	struct vfs_identity *identity; /* NULL for the daemon's own */
 	bool contains_state;
 	struct file_id state_id;
+	atomic_bool is_gone;   /* and its grants have been recalled */
+	atomic_uint listeners; /* for local programs' changes */
+	atomic_uint warned_of; /* a bit for each enum backing */
 };
 
 struct files {
@@ -74,6 +79,7 @@ struct files {
 	pthread_mutex_t flush_turns[FLUSH_TURNS]; /* by file; held across the flush */
 	struct lock_waiting lock_waiting;
 	struct grace grace;
+	struct outside outside;
 
 	pthread_mutex_t clients_lock;
 	struct list clients;
@@ -93,12 +99,13 @@ struct files {
 	atomic_uint_fast64_t directory_renames_done, name_changes, write_backs, changes;
 	atomic_uint_fast64_t last_client_id, last_handle_id;
 	atomic_uint_fast64_t calls, breaks_sent, grants_revoked, flush_failures;
+	atomic_uint_fast64_t refusals[BACKINGS], overflows;
 };
 
 /*
  * A file that is open, granted or being operated on. Its shard's lock guards all but `file` and
- * `writing`. Grants that cannot be dormant keep it without a reference, and so without a
- * descriptor.
+ * `writing`. Grants that cannot be dormant keep it without a reference, and then it has a
+ * descriptor only for a lease.
  */
 struct node {
 	struct files *files;
@@ -120,6 +127,14 @@ struct node {
 	struct list lingering; /* with a reference */
 	uint64_t lingers_until_ms;
 	const struct share *lingers_in; /* where a path led to it */
+	bool lingers_to_write;
+
+	atomic_bool may_be_covered;
+	atomic_uint backers;   /* who are about to grant under its lease */
+	uint64_t yields_by_ms; /* when a broken lease must be gone; else 0 */
+	enum backing refusal;  /* of the last request for a grant */
+	struct task trimming;
+	bool awaits_trimming; /* with a reference */
 };
 
 /* A name through which a node is open. It lasts until its last close, or its deletion after. */
@@ -171,6 +186,7 @@ struct handle {
 	struct node *node;
 	struct oplock_key key, parent_key;
 	bool is_stream, is_through_link; /* the latter may not delete or rename what it reached */
+	bool is_regular, is_writer;	 /* the latter counts in its descriptor's writers */
 	struct file_id stream_of;
 
 	/* Under the client's lock. */
@@ -230,14 +246,15 @@ struct claim {
 	struct oplock_ticket ticket;
 	struct node *node; /* NULL if the claim is unused */
 	struct job *job;
-	bool is_in_pulse;
+	bool is_in_pulse, is_writer;
+	struct backer backer;
 };
 
 /* A call's request for locks, from its first attempt to its end. */
 struct locking {
 	struct files_call *call;
 	struct lock_request request;
-	bool was_kept;
+	bool was_kept, is_kept_out_locally, is_granted, has_caught_up;
 	uint64_t shards;
 	size_t prepared;	 /* the members that need no more caches broken */
 	struct handle **handles; /* of each member, with a reference */
@@ -254,6 +271,7 @@ struct files_call {
 	struct node *waits_on;
 	struct list waiting;
 	struct locking *locking;
+	size_t kept_applied; /* of its kept locks, which must not be applied twice */
 	struct claim claims[MOST_CLAIMS];
 	struct node *spare_node;
 	struct link *doomed; /* a close has yet to delete it, and cannot be cancelled */
@@ -266,6 +284,8 @@ struct files_call {
 	struct bracket *brackets;
 	uint64_t changes_begun[MOST_BRACKETS]; /* on their files, when they were opened */
 	bool shows_birth;
+	struct list polling;
+	bool has_polled;
 };
 
 /* node.c */
@@ -297,6 +317,7 @@ void node_put(struct node *node, bool may_block);
 struct node *node_find_writer(struct shard *shard, const struct file_id *id,
 			      const struct oplock_key *asker);
 void node_free_if_unused(struct node *node);
+void node_review(struct node *node); /* after a grant has lost rights, unless node_put() follows */
 void node_wake_waiters(struct node *node);
 struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name);
 struct handle *node_find_handle_of(const struct node *node, uint64_t client);
@@ -394,8 +415,18 @@ struct subject {
 	struct handle *handle;
 	struct vfs_place place;
 	struct node *pinned;
-	bool has_place;
+	bool has_place, is_writer;
 };
+
+static inline bool subject_is_regular(const struct subject *subject)
+{
+	return subject->handle ? subject->handle->is_regular : S_ISREG(subject->place.attr.mode);
+}
+
+static inline bool subject_is_stream(const struct subject *subject)
+{
+	return subject->handle ? subject->handle->is_stream : subject->place.is_stream;
+}
 
 /* Whatever they return, subject_release() or subject_end() follows. */
 enum status subject_find(struct files_call *call, const struct files_target *target,
@@ -455,8 +486,15 @@ void lock_claims_forfeit(struct node *node, const struct files_client *user);
 enum status call_open_descriptor(struct files_call *call, struct node *node,
 				 const struct vfs_place *place, unsigned mode, bool spares_owner);
 
+/*
+ * As call_resolve(), for an open that was made under H. If a local program has since taken the
+ * file's name away, the descriptor that has its lease still leads to it.
+ */
+enum status call_resolve_held(struct files_call *call, const struct file_name *name,
+			      struct vfs_place *place);
+
 /* Keeps the node, and so its descriptor, for a moment: more calls without an open may follow. */
-void node_linger(struct node *node, const struct share *share);
+void node_linger(struct node *node, const struct share *share, bool to_write);
 bool lingering_start(struct files *files);
 void lingering_stop(struct files *files);
 
@@ -488,13 +526,25 @@ struct oplock_grant *grant_find_lasting(struct files_call *call, struct node *no
  * shown to a caller who may not read the file.
  */
 struct grant_report grant_raise(struct files_call *call, struct oplock_grant *grant,
-				const struct oplock_ticket *ticket, unsigned wanted);
+				const struct backer *backer, const struct oplock_ticket *ticket,
+				unsigned wanted);
 
 /* After its rights or opens have changed. False if it is freed. An unused node may be too. */
 bool grant_settle(struct oplock_grant *core);
 
 void lasting_revoke_all(struct files_client *client);
 bool lasting_any_held(struct files_client *client);
+
+/* intervene.c; under the shard's lock */
+
+/* The grants through one share, or with NULL all. Returns how many had more than `keep`. */
+unsigned node_recall(struct node *node, unsigned keep, const struct share *share,
+		     const char *cause);
+
+/* rename.c; under the shard's lock */
+
+void link_move(struct link *link, const struct file_id *parent, const char *name);
+bool node_has_covered_name_beneath(const struct node *node, const struct file_id *directory);
 
 /* dormant.c; under the shard's lock */
 
@@ -590,7 +640,7 @@ void lock_turn_give_up(struct locking *locking);
 
 struct semaphore_state semaphore_state(const struct node *node);
 
-/* watch.c; under no lock, but for watch_end(), which is under the shard's */
+/* watch.c; under no lock, but for the last two, which are under the shard's */
 
 struct change {
 	const struct file_id *parent;
@@ -599,13 +649,14 @@ struct change {
 	unsigned filter;
 };
 
-void watches_tell(struct files *files, const struct share *share, const struct change *change);
+void watches_tell_of_outside(struct files *files, const struct change *change);
 void note_entry(struct files_call *call, const struct vfs_place *place, enum change_action action);
 void note_rename(struct files_call *call, const struct vfs_place *from, const struct vfs_place *to);
 void note_modified(struct files_call *call, const struct subject *subject, unsigned filter);
 void break_listing(struct files *files, const struct file_id *directory,
 		   const struct oplock_key *key);
 void watch_end(struct handle *handle);
+void watches_disarm(struct node *node); /* they may have missed local programs' changes */
 
 /* windows.c */
 
@@ -634,6 +685,7 @@ void shares_close(struct files *files);
 
 /* Whether the place is the server's state directory, or inside it. Never blocks. */
 bool share_hides(const struct share *share, const struct vfs_place *place);
+bool share_hides_directory(const struct share *share, const struct file_id *directory);
 
 /* inspect.c; under the shard's lock */
 

@@ -4,23 +4,27 @@
 #include "server/files/internal.h"
 #include "util/text.h"
 
-static unsigned recall_grants(struct node *node, unsigned keep, const char *cause)
+static unsigned recall_each(struct list *grants, unsigned keep, const struct share *share,
+			    const char *cause)
 {
 	unsigned count = 0;
 
-	list_each(at, &node->core.breaking) {
+	list_each_safe(at, grants) {
 		struct oplock_grant *grant = container_of(at, struct oplock_grant, link);
 
-		count += (grant->held & ~keep) != 0;
-		oplock_recall(grant, keep, cause);
-	}
-	list_each_safe(at, &node->core.steady) {
-		struct oplock_grant *grant = container_of(at, struct oplock_grant, link);
-
+		if (share && grant_of(grant)->share != share)
+			continue;
 		count += (grant->held & ~keep) != 0;
 		oplock_recall(grant, keep, cause);
 	}
 	return count;
+}
+
+unsigned node_recall(struct node *node, unsigned keep, const struct share *share, const char *cause)
+{
+	unsigned count = recall_each(&node->core.breaking, keep, share, cause);
+
+	return count + recall_each(&node->core.steady, keep, share, cause);
 }
 
 enum status files_break(struct files_call *call, const struct file_name *name, unsigned keep,
@@ -37,7 +41,7 @@ enum status files_break(struct files_call *call, const struct file_name *name, u
 		struct node *node = call_find_claim(call, subject.intent.id)->node;
 
 		shard_lock(node->shard);
-		*count = recall_grants(node, keep, "administrator");
+		*count = node_recall(node, keep, NULL, "administrator");
 		shard_unlock(node->shard);
 	}
 	return subject_end(call, &subject, st, NULL);
@@ -128,7 +132,8 @@ void files_dismiss_user(struct files *files, const char *user)
 
 static void recall_to_stop(struct node *node, void *context)
 {
-	recall_grants(node, CACHE_NONE, "stopping");
+	node_recall(node, CACHE_NONE, NULL, "stopping");
+	node_review(node);
 }
 
 void files_recall_all(struct files *files)

@@ -43,19 +43,23 @@ static bool has_delete_pending(const struct node *node)
 }
 
 struct grant_report grant_raise(struct files_call *call, struct oplock_grant *grant,
-				const struct oplock_ticket *ticket, unsigned wanted)
+				const struct backer *backer, const struct oplock_ticket *ticket,
+				unsigned wanted)
 {
 	struct node *node = node_of(grant->file);
 	struct grant_report report = { 0 };
-	unsigned allowed = CACHE_BATCH;
+	unsigned backed = backer_allows(backer, grant, wanted), allowed = CACHE_BATCH;
 
+	report.is_unbacked = !backed;
 	if (grant->kind == HOLDER_LASTING && has_delete_pending(node))
 		allowed &= ~CACHE_H;
 	if (client_may_cache(call->client, &report.term)) {
 		if (!atomic_load(&node->files->stopping))
-			oplock_request(grant, ticket, wanted & allowed);
+			oplock_request(grant, ticket, wanted & allowed & backed);
 		report.rights = grant->held & allowed;
 	}
+	report.is_unleased = (report.rights & CACHE_W) &&
+			     grant_of(grant)->share->config->local_access == LOCAL_NOTIFY;
 	report.sequence = oplock_report(grant);
 	report.is_breaking = grant->state != GRANT_STEADY;
 	report.has_locks = (report.rights & CACHE_LEVEL1) == CACHE_R &&
@@ -114,6 +118,7 @@ static void end(struct grant *grant, bool even_if_open)
 		oplock_abandon(&grant->core);
 	else if (even_if_open)
 		oplock_revoke(&grant->core, "lease-ended");
+	node_review(node_of(grant->core.file));
 	grant_settle(&grant->core);
 }
 

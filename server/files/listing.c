@@ -27,7 +27,8 @@ static bool wants_entry(void *context, const char *name)
 }
 
 /* A grant under which the entry's attributes are valid, or one without rights. */
-static struct grant_report grant_locked(const struct page *page, struct node *node)
+static struct grant_report grant_locked(const struct page *page, struct node *node,
+					const struct backer *backer)
 {
 	const struct grant_report nothing = { 0 };
 	struct oplock_grant *grant;
@@ -39,7 +40,7 @@ static struct grant_report grant_locked(const struct page *page, struct node *no
 	grant = grant_find_lasting(page->call, node, page->key);
 	if (!grant)
 		return nothing;
-	report = grant_raise(page->call, grant, NULL, CACHE_R);
+	report = grant_raise(page->call, grant, backer, NULL, CACHE_R);
 	grant_settle(grant);
 	return !report.is_breaking && report.term == page->listing->term ? report : nothing;
 }
@@ -47,7 +48,8 @@ static struct grant_report grant_locked(const struct page *page, struct node *no
 static void grant_entry(const struct page *page, const struct dir_entry *entry)
 {
 	struct files_call *call = page->call;
-	struct grant_report report;
+	struct backer backer = backer_for(call->access.share, S_ISREG(entry->attr.mode), false);
+	struct grant_report report = { 0 };
 	struct node *node;
 
 	if (atomic_load(&gate_of(call->files, page->directory->intent.id, entry->name)->creating))
@@ -55,8 +57,10 @@ static void grant_entry(const struct page *page, const struct dir_entry *entry)
 	node = node_get(call->files, &entry->attr.id, S_ISDIR(entry->attr.mode), &call->spare_node);
 	if (!node)
 		return;
+	backer_watch(&backer, node, NULL, &entry->attr, true);
 	shard_lock(node->shard);
-	report = grant_locked(page, node);
+	if (backer.refusal != UNBACKED_CHANGING)
+		report = grant_locked(page, node, &backer);
 	shard_unlock(node->shard);
 	node_put(node, true);
 	if ((report.rights & CACHE_H) && !vfs_may_read_entry(&page->directory->file, entry->name))
@@ -128,6 +132,8 @@ enum status files_list(struct files_call *call, const struct files_target *direc
 	struct subject subject = { 0 };
 	enum status st = call_enter(call, NEEDS_WORKER);
 
+	if (st == ST_OK && !listing->cookie) /* a root that is gone must not pass for empty */
+		st = share_check(call->access.share, true, true);
 	if (st == ST_OK)
 		st = subject_find(call, directory, &subject);
 	if (st == ST_OK && !subject.intent.is_directory)

@@ -72,6 +72,7 @@ static size_t lock_its_files(const struct locking *locking)
 
 static void unlock_its_files(const struct locking *locking, size_t count_before)
 {
+	locking_trim_kernel(locking);
 	atomic_fetch_add(&locking->call->client->locks, count_on_its_files(locking) - count_before);
 	shards_unlock(locking->call->files, locking->shards);
 }
@@ -176,17 +177,33 @@ static void note_grant(struct locking *locking)
 	pthread_mutex_unlock(&waiting->lock);
 }
 
+/* In no queue: the program may be waiting for a client that would queue behind this request. */
+static enum status wait_for_local_program(struct locking *locking)
+{
+	if (clock_ms() >= locking->request.deadline_ms)
+		return ST_TIMED_OUT;
+	call_poll(locking->call);
+	return ST_PARKED;
+}
+
 enum status lock_turn_take(struct locking *locking)
 {
 	struct lock_spares spares = { 0 };
-	enum status st = ST_NO_MEMORY;
+	enum status st = locking_pin(locking);
 
+	if (st != ST_OK)
+		return st;
+	st = ST_NO_MEMORY;
+	locking->is_kept_out_locally = false;
 	if (lock_spares_fill(&spares, locking->request.count))
 		st = locking->request.is_queued ? ST_PARKED : attempt_at_once(locking, &spares);
 	if (st == ST_PARKED)
 		st = wait_in_queue(locking, &spares);
 	if (st == ST_OK)
 		note_grant(locking);
+	if (locking->is_kept_out_locally && locking->request.waits)
+		st = wait_for_local_program(locking);
+	locking_unpin(locking);
 	lock_spares_free(&spares);
 	return st;
 }

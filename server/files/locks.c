@@ -76,6 +76,7 @@ static enum status locking_begin(struct files_call *call, const struct lock_args
 	locking->request.passes_queue = args->were_kept;
 	locking->request.is_never_told = call_is_for_windows(call);
 	locking->request.wake = wake;
+	locking->request.is_let_in = locking_ask_kernel;
 	for (size_t i = 0; i < args->count && st == ST_OK; i++)
 		st = add_member(locking, &args->items[i]);
 	return st == ST_OK ? locking_prepare(&locking->request) : st;
@@ -159,9 +160,24 @@ static enum status apply_all_kept(struct files_call *call, const struct lock_arg
 {
 	enum status st = ST_OK;
 
-	for (size_t i = 0; i < args->count && st == ST_OK; i++)
-		st = apply_kept(call, &args->items[i]);
+	while (st == ST_OK && call->kept_applied < args->count) {
+		st = apply_kept(call, &args->items[call->kept_applied]);
+		call->kept_applied += st == ST_OK;
+	}
+	st = call_leave(call, st);
+	if (!status_is_unfinished(st))
+		call->kept_applied = 0;
 	return st;
+}
+
+static enum status take_locks(struct locking *locking)
+{
+	enum status st = locking->is_granted ? ST_OK : break_caches(locking);
+
+	if (st == ST_OK && !locking->is_granted)
+		st = lock_turn_take(locking);
+	locking->is_granted = st == ST_OK;
+	return st == ST_OK ? locking_catch_up(locking) : st;
 }
 
 enum status files_lock(struct files_call *call, const struct lock_args *args)
@@ -176,12 +192,13 @@ enum status files_lock(struct files_call *call, const struct lock_args *args)
 	if (st == ST_OK && !call->locking)
 		st = locking_begin(call, args);
 	if (st == ST_OK)
-		st = break_caches(call->locking);
-	if (st == ST_OK)
-		st = lock_turn_take(call->locking);
+		st = take_locks(call->locking);
 	st = call_leave(call, st);
-	if (!status_is_unfinished(st))
-		locking_end(call);
+	if (status_is_unfinished(st))
+		return st;
+	if (st != ST_LAPSED && call->locking && call->locking->is_granted)
+		st = ST_OK; /* whatever became of the wait after that */
+	locking_end(call);
 	return st;
 }
 
@@ -205,6 +222,17 @@ static void find_in_the_way(struct node *node, const struct lock *wanted, struct
 	*in_the_way = as_shown_to(*in_the_way, wanted);
 }
 
+static void note_dropped(struct node *node, struct files_client *client, size_t before)
+{
+	const struct lock_table *table = &node->core.locks.table;
+
+	if (before == lock_table_count(table))
+		return;
+	atomic_fetch_sub(&client->locks, before - lock_table_count(table));
+	vfs_file_trim_locks(&node->file, table, NULL);
+	node_review(node);
+}
+
 static void drop_owner(struct node *node, struct files_client *client,
 		       const struct lock_owner *owner)
 {
@@ -212,10 +240,11 @@ static void drop_owner(struct node *node, struct files_client *client,
 	size_t before = lock_table_count(&file->table);
 
 	locking_close(file, owner);
-	atomic_fetch_sub(&client->locks, before - lock_table_count(&file->table));
+	note_dropped(node, client, before);
 }
 
-static enum status test(const struct handle *handle, struct lock wanted, struct lock *in_the_way)
+static enum status test(struct files_call *call, const struct handle *handle, struct lock wanted,
+			struct lock *in_the_way)
 {
 	enum status st = check_handle(handle, &wanted, false);
 
@@ -223,6 +252,8 @@ static enum status test(const struct handle *handle, struct lock wanted, struct 
 		st = lock_check(&wanted);
 	if (st == ST_OK)
 		find_in_the_way(handle->node, &wanted, in_the_way);
+	if (st == ST_OK && handle->kind == HANDLE_FILE)
+		st = locks_test_kernel(call, handle->node, &wanted, in_the_way);
 	return st;
 }
 
@@ -234,9 +265,26 @@ enum status files_test_lock(struct files_call *call, const struct lock_item *ite
 
 	if (!handle)
 		return call_leave(call, st == ST_OK ? ST_BAD_HANDLE : st);
-	st = test(handle, with_owner(item->lock, handle), in_the_way);
+	st = test(call, handle, with_owner(item->lock, handle), in_the_way);
 	handle_put(handle, call->job->may_block);
-	return st;
+	return call_leave(call, st);
+}
+
+/* One who may not read the file is told only of clients' locks. */
+static enum status test_subject(struct files_call *call, const struct subject *subject,
+				const struct lock *wanted, struct lock *in_the_way)
+{
+	struct node *node = call_find_claim(call, subject->intent.id)->node;
+	enum status st;
+
+	find_in_the_way(node, wanted, in_the_way);
+	if (!subject_is_regular(subject) || subject_is_stream(subject))
+		return ST_OK;
+	st = call_open_descriptor(call, node, &(struct vfs_place){ .file = subject->file },
+				  VFS_READ, false);
+	if (st == ST_OK)
+		st = locks_test_kernel(call, node, wanted, in_the_way);
+	return st == ST_DENIED ? ST_OK : st;
 }
 
 /* As a read, since a holder of W may keep locks of which it has not told. */
@@ -250,8 +298,7 @@ enum status files_test_file(struct files_call *call, const struct files_target *
 	if (st == ST_OK)
 		st = subject_begin(call, NEEDS_NOTHING, target, &subject);
 	if (st == ST_OK)
-		find_in_the_way(call_find_claim(call, subject.intent.id)->node, &wanted,
-				in_the_way);
+		st = test_subject(call, &subject, &wanted, in_the_way);
 	return subject_end(call, &subject, st, NULL);
 }
 
@@ -299,7 +346,7 @@ void locks_drop_client(struct node *node, struct files_client *client)
 	size_t before = lock_table_count(&file->table);
 
 	locking_drop_client(file, client->info.id);
-	atomic_fetch_sub(&client->locks, before - lock_table_count(&file->table));
+	note_dropped(node, client, before);
 }
 
 void locks_note_close(struct handle *handle)

@@ -130,7 +130,7 @@ struct node *node_get(struct files *files, const struct file_id *id, bool is_dir
 
 void node_free_if_unused(struct node *node)
 {
-	if (node->references)
+	if (node->references || vfs_file_is_open(&node->file))
 		return;
 	dormant_take_grants(node);
 	if (node->core.grants.count)
@@ -140,59 +140,100 @@ void node_free_if_unused(struct node *node)
 	list_remove(&node->timed);
 	if (node->name_is_kept)
 		vfs_keep_name(node->files->vfs, &node->id, false);
+	if (atomic_load(&node->may_be_covered))
+		vfs_uncover(node->files->vfs, &node->id);
 	vfs_file_destroy(&node->file); /* which has no descriptor */
 	pthread_mutex_destroy(&node->writing);
 	free(node);
 }
 
-struct disposal {
-	struct task task;
-	struct files *files;
-	struct vfs_file file;
-};
-
-static void dispose_on_worker(struct task *task)
+/* Under the shard's lock. `own` is the number of references that the asker is about to drop. */
+static bool needs_trimming(const struct node *node, unsigned own)
 {
-	struct disposal *disposal = container_of(task, struct disposal, task);
-	struct files *files = disposal->files;
+	enum lease_state lease = vfs_file_lease_state(&node->file);
 
-	vfs_file_destroy(&disposal->file);
-	free(disposal);
+	if (lease == LEASE_NONE)
+		return node->references == own && vfs_file_is_open(&node->file);
+	return !node_needs_lease(node) ||
+	       (lease == LEASE_HELD && vfs_file_is_too_wide(&node->file));
+}
+
+static enum vfs_need need_of(struct vfs_file *file)
+{
+	struct node *node = container_of(file, struct node, file);
+	enum vfs_need need = VFS_NEEDS_LEASE;
+
+	shard_lock(node->shard);
+	if (vfs_file_lease_state(file) == LEASE_NONE || !node_needs_lease(node)) {
+		need = node->references > 1 ? VFS_NEEDS_DESCRIPTOR : VFS_NEEDS_NOTHING;
+		node->yields_by_ms = 0;
+		vfs_file_give_up_lease(file);
+	}
+	shard_unlock(node->shard);
+	return need;
+}
+
+static void trim(struct task *task, bool may_block)
+{
+	struct node *node = container_of(task, struct node, trimming);
+	struct files *files = node->files;
+
+	shard_lock(node->shard);
+	node->awaits_trimming = false;
+	shard_unlock(node->shard);
+	node_put(node, may_block);
 	atomic_fetch_sub(&files->busy, 1);
 }
 
-static void dispose(struct files *files, struct vfs_file *file, bool may_block)
+static void trim_on_loop(struct task *task)
 {
-	struct disposal *later =
-		may_block || !vfs_file_destroy_may_block(file) ? NULL : malloc(sizeof(*later));
-
-	if (later) {
-		later->task = (struct task){ .run = dispose_on_worker };
-		later->files = files;
-		vfs_file_move(&later->file, file);
-		atomic_fetch_add(&files->busy, 1);
-		pool_submit(files->workers, &later->task);
-	}
-	vfs_file_destroy(file);
+	trim(task, false);
 }
 
+static void trim_on_worker(struct task *task)
+{
+	trim(task, true);
+}
+
+/* Under the shard's lock. False if that is arranged already. */
+static bool arrange_trimming(struct node *node, void (*run)(struct task *task))
+{
+	if (node->awaits_trimming)
+		return false;
+	if (node->references++ == 0)
+		list_move_to_end(&node->shard->nodes, &node->in_shard);
+	node->awaits_trimming = true;
+	node->trimming.run = run;
+	atomic_fetch_add(&node->files->busy, 1);
+	return true;
+}
+
+void node_review(struct node *node)
+{
+	if (needs_trimming(node, 0) && arrange_trimming(node, trim_on_loop))
+		loop_post(node->files->loop, &node->trimming);
+}
+
+/* The node outlasts its descriptor: a second one would break the lease that a new node took. */
 void node_put(struct node *node, bool may_block)
 {
-	struct files *files = node->files;
 	struct shard *shard = node->shard;
-	struct vfs_file file;
-	bool unused;
+	enum status st = ST_OK;
 
 	shard_lock(shard);
-	unused = --node->references == 0;
-	if (unused) {
-		vfs_file_move(&file, &node->file);
+	while (st == ST_OK && needs_trimming(node, 1)) {
+		shard_unlock(shard);
+		st = vfs_file_trim(&node->file, may_block, need_of);
+		shard_lock(shard);
+		node_check_lease(node);
+	}
+	if (st != ST_OK && arrange_trimming(node, trim_on_worker))
+		pool_submit(node->files->workers, &node->trimming);
+	if (--node->references == 0) {
 		list_move_to_end(&shard->resting, &node->in_shard);
 		node_free_if_unused(node);
 	}
 	shard_unlock(shard);
-	if (unused)
-		dispose(files, &file, may_block);
 }
 
 struct link *node_find_link(struct node *node, const struct file_id *parent, const char *name)
@@ -226,7 +267,7 @@ bool node_size_may_lag(const struct node *node, const struct oplock_key *asker)
 static void visit_nodes(struct list *nodes, void (*visit)(struct node *node, void *context),
 			void *context)
 {
-	list_each(at, nodes)
+	list_each_safe(at, nodes)
 		visit(container_of(at, struct node, in_shard), context);
 }
 

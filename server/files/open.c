@@ -125,8 +125,12 @@ static enum status claim_and_open_descriptor(struct opening *opening)
 	if (st != ST_OK)
 		return st;
 	opening->claim = call_find_claim(opening->call, intent.id);
+	if ((mode & VFS_WRITE) && !opening->claim->is_writer) {
+		opening->claim->is_writer = true;
+		vfs_file_count_writer(&opening->claim->node->file, 1);
+	}
 	if (opening->created && !access && call_is_for_nfs(opening->call))
-		node_linger(opening->claim->node, opening->call->access.share);
+		node_linger(opening->claim->node, opening->call->access.share, true);
 	if (opening->created && !intent.is_directory)
 		return vfs_file_adopt(&opening->claim->node->file, place);
 	return call_open_descriptor(opening->call, opening->claim->node, place, mode,
@@ -143,7 +147,7 @@ static struct link *choose_link(struct opening *opening, struct node *node)
 		return link;
 	link = opening->spare_link;
 	/* It was opened before the mark, but the name may be on its way out. */
-	link->gone = is_late;
+	link->gone = is_late || (opening->args->under_grant && !place->name[0]);
 	link->node = node;
 	link->parent = place->parent_id;
 	link->moves = opening->created;
@@ -241,6 +245,9 @@ static enum status record_locked(struct opening *opening)
 	handle->is_stream = link->is_stream;
 	handle->stream_of = link->parent;
 	handle->is_through_link = opening->is_through_link;
+	handle->is_regular = S_ISREG(opening->place.attr.mode);
+	handle->is_writer = opening->claim->is_writer;
+	vfs_file_count_writer(&node->file, handle->is_writer);
 	handle->link = link;
 	handle->flush_failures_seen = node->flush_failures;
 	list_append(&node->handles, &handle->in_node);
@@ -248,10 +255,48 @@ static enum status record_locked(struct opening *opening)
 	return ST_OK;
 }
 
+static bool key_has_rights(const struct opening *opening)
+{
+	struct node *node = opening->claim->node;
+	const struct oplock_grant *grant;
+	bool has;
+
+	shard_lock(node->shard);
+	grant = oplock_find(&node->core, &opening->call->key);
+	has = grant && grant->held;
+	shard_unlock(node->shard);
+	return has;
+}
+
+/* Before the open is recorded, since this may need a worker. A delegation is given on a loop. */
+static enum status back_grant(struct opening *opening)
+{
+	const struct open_args *args = opening->args;
+	const struct vfs_place *place = &opening->place;
+	struct files_call *call = opening->call;
+	struct claim *claim = opening->claim;
+	bool asks = args->rights && !(args->not_on_directory && S_ISDIR(place->attr.mode));
+	enum status st = ST_OK;
+
+	backer_end(&claim->backer);
+	claim->backer = backer_for(call->access.share, S_ISREG(place->attr.mode), place->is_stream);
+	if (!claim->backer.needs_watch || !call->key.client)
+		return ST_OK;
+	asks = asks || key_has_rights(opening);
+	if (asks || args->holder == HOLDER_DELEGATION)
+		st = backer_watch(&claim->backer, claim->node,
+				  place->file.fd < 0 ? NULL : &place->file, NULL,
+				  call->job->may_block);
+	return st == ST_OK && asks ? backer_lease(&claim->backer, claim->node, call->job->may_block)
+				   : st;
+}
+
 static enum status record(struct opening *opening)
 {
 	enum status st = claim_and_open_descriptor(opening);
 
+	if (st == ST_OK)
+		st = back_grant(opening);
 	if (st != ST_OK)
 		return st;
 	shard_lock(opening->claim->node->shard);
@@ -367,7 +412,7 @@ static void grant_locked(struct opening *opening, bool may_open)
 	allowed = grant->kind == HOLDER_LASTING && !may_open ? CACHE_LEVEL1 : CACHE_BATCH;
 	asks = !result->break_in_progress && !args->under_grant &&
 	       !(args->not_on_directory && grant->file->is_directory);
-	report = grant_raise(opening->call, grant, &opening->claim->ticket,
+	report = grant_raise(opening->call, grant, &opening->claim->backer, &opening->claim->ticket,
 			     asks ? args->rights & allowed : CACHE_NONE);
 	if (args->reclaims && args->reclaims->is_whole)
 		oplock_note_reclaimed(grant);
@@ -376,6 +421,8 @@ static void grant_locked(struct opening *opening, bool may_open)
 	result->term = report.term;
 	result->grant_is_breaking = report.is_breaking;
 	result->has_locks = report.has_locks;
+	result->is_unbacked = report.is_unbacked;
+	result->is_unleased = report.is_unleased;
 	/* A directory's rename looks only for handles that were covered when it began. */
 	result->name_is_covered = handle->name_is_covered =
 		(result->rights & CACHE_H) && grant->kind != HOLDER_LASTING &&
@@ -569,6 +616,14 @@ static enum status resolve_for_windows(struct opening *opening)
 	return ST_OK;
 }
 
+static enum status resolve(struct opening *opening)
+{
+	if (call_is_for_windows(opening->call))
+		return resolve_for_windows(opening);
+	return (opening->args->under_grant ? call_resolve_held : call_resolve)(
+		opening->call, &opening->args->name, &opening->place);
+}
+
 enum status files_open(struct files_call *call, const struct open_args *args,
 		       struct open_result *result)
 {
@@ -588,8 +643,7 @@ enum status files_open(struct files_call *call, const struct open_args *args,
 	if (st == ST_OK)
 		st = allocate(&opening);
 	if (st == ST_OK)
-		st = call_is_for_windows(call) ? resolve_for_windows(&opening)
-					       : call_resolve(call, &args->name, &opening.place);
+		st = resolve(&opening);
 	if (st != ST_OK)
 		goto out;
 	if (!call->job->may_block && opening.place.exists && !opening.place.file.stays_in_memory)

@@ -15,8 +15,10 @@ struct beneath {
 	enum status st;
 };
 
-static bool has_covered_name_beneath(const struct node *node, const struct file_id *directory)
+bool node_has_covered_name_beneath(const struct node *node, const struct file_id *directory)
 {
+	if (!node->core.handle_holders)
+		return false;
 	list_each(at, &node->handles) {
 		const struct handle *handle = container_of(at, struct handle, in_node);
 
@@ -31,7 +33,7 @@ static void break_if_beneath(struct node *node, void *context)
 {
 	struct beneath *scan = context;
 
-	if (!node->core.handle_holders || !has_covered_name_beneath(node, scan->directory))
+	if (!node_has_covered_name_beneath(node, scan->directory))
 		return;
 	oplock_break_ahead(&node->core, OP_RENAME_PARENT, &scan->call->key);
 	if (scan->count == scan->room) {
@@ -84,6 +86,21 @@ static enum status check_names(const struct vfs_place *from, const struct vfs_pl
 	return file_id_equal(&to->attr.id, &from->parent_id) ? ST_NOT_EMPTY : ST_OK;
 }
 
+void link_move(struct link *link, const struct file_id *parent, const char *name)
+{
+	link->parent = *parent;
+	link->moves++;
+	text_copy(link->name, sizeof(link->name), name);
+	list_each(at, &link->node->handles) {
+		struct handle *handle = container_of(at, struct handle, in_node);
+
+		if (handle->link != link)
+			continue;
+		handle->renamed = true;
+		handle->open.delete_on_close &= !handle->temporary;
+	}
+}
+
 static void note_name_moved(struct files_call *call, const struct vfs_place *from,
 			    const struct vfs_place *to)
 {
@@ -92,19 +109,8 @@ static void note_name_moved(struct files_call *call, const struct vfs_place *fro
 
 	shard_lock(node->shard);
 	link = node_find_link(node, &from->parent_id, from->name);
-	if (link) {
-		link->parent = to->parent_id;
-		link->moves++;
-		text_copy(link->name, sizeof(link->name), to->name);
-	}
-	list_each(at, &node->handles) {
-		struct handle *handle = container_of(at, struct handle, in_node);
-
-		if (handle->link != link)
-			continue;
-		handle->renamed = true;
-		handle->open.delete_on_close &= !handle->temporary;
-	}
+	if (link)
+		link_move(link, &to->parent_id, to->name);
 	shard_unlock(node->shard);
 	atomic_fetch_add(&call->files->name_changes, 1);
 }

@@ -95,11 +95,17 @@ static bool find_state(struct share *share, const char *state, struct problem *p
 	return true;
 }
 
+bool share_hides_directory(const struct share *share, const struct file_id *directory)
+{
+	return share->contains_state &&
+	       vfs_may_be_beneath(share->export, directory, &share->state_id);
+}
+
 bool share_hides(const struct share *share, const struct vfs_place *place)
 {
 	return share->contains_state &&
 	       ((place->exists && file_id_equal(&place->attr.id, &share->state_id)) ||
-		vfs_may_be_beneath(share->export, &place->parent_id, &share->state_id));
+		share_hides_directory(share, &place->parent_id));
 }
 
 bool shares_open(struct files *files, struct problem *problem)
@@ -118,6 +124,9 @@ bool shares_open(struct files *files, struct problem *problem)
 		    !choose_identity(share, problem))
 			return problem_set(problem, "share %s: %s", share->config->name,
 					   problem->text);
+		if (share->config->local_access != LOCAL_NONE &&
+		    !vfs_export_can_be_watched(share->export))
+			share_warn_once(share, UNBACKED_FILESYSTEM);
 	}
 	return true;
 }

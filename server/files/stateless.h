@@ -16,7 +16,7 @@ const struct file_id *files_share_root(const struct share *share);
 void files_use_archive(struct files *files, struct name_archive *archive);
 
 /* A client is given a handle of this file, which has just been seen, and may keep it for years. */
-void files_note_handle(struct files *files, const struct file_id *file);
+void files_note_handle(struct files *files, const struct share *share, const struct file_id *file);
 
 /* A file's attributes around a change. */
 struct bracket {

@@ -46,13 +46,17 @@ static enum status open_for_call(struct files_call *call, struct subject *subjec
 		node = node_get(call->files, &place->attr.id, false, &call->spare_node);
 	if (!node)
 		return ST_NO_MEMORY;
+	subject->is_writer = mode == VFS_WRITE;
+	vfs_file_count_writer(&node->file, subject->is_writer);
 	st = call_open_descriptor(call, node, place, mode, call_is_for_nfs(call));
 	if (st == ST_OK && !subject->pinned)
 		st = pin(call, subject, node, call->access.share);
 	if (st == ST_OK && call_is_for_nfs(call) && subject->has_place)
-		node_linger(node, call->access.share);
-	if (!subject->pinned)
-		node_put(node, call->job->may_block);
+		node_linger(node, call->access.share, subject->is_writer);
+	if (subject->pinned)
+		return st;
+	vfs_file_count_writer(&node->file, -subject->is_writer);
+	node_put(node, call->job->may_block);
 	return st;
 }
 
@@ -141,8 +145,10 @@ enum status subject_find(struct files_call *call, const struct files_target *tar
 
 void subject_release(struct files_call *call, struct subject *subject)
 {
-	if (subject->pinned)
+	if (subject->pinned) {
 		vfs_file_unpin(&subject->pinned->file);
+		vfs_file_count_writer(&subject->pinned->file, -subject->is_writer);
+	}
 	if (subject->pinned && !subject->handle)
 		node_put(subject->pinned, call->job->may_block);
 	if (subject->handle)

@@ -15,6 +15,7 @@ struct watch {
 	struct list in_node;
 	struct changes kept;
 	size_t room, newest; /* where the last change starts */
+	bool hears_outside, is_armed, has_missed;
 };
 
 /* Built from its end, as the change is carried up the tree. */
@@ -66,6 +67,23 @@ static bool make_room(struct watch *watch, size_t size)
 	return true;
 }
 
+static void overflow(struct watch *watch)
+{
+	free(hand_over(watch).list);
+	watch->kept.overflowed = true;
+}
+
+void watches_disarm(struct node *node)
+{
+	list_each(at, &node->watches) {
+		struct watch *watch = container_of(at, struct watch, in_node);
+
+		watch->is_armed = !watch->hears_outside;
+		watch->has_missed = watch->hears_outside;
+	}
+	node_wake_waiters(node);
+}
+
 /* A run of writes to one file is one change. */
 static void keep(struct watch *watch, enum change_action action, const char *path)
 {
@@ -77,8 +95,7 @@ static void keep(struct watch *watch, enum change_action action, const char *pat
 				 strcmp(kept->list + watch->newest + 1, path) == 0))
 		return;
 	if (!make_room(watch, kept->size + size)) {
-		free(hand_over(watch).list);
-		kept->overflowed = true;
+		overflow(watch);
 		return;
 	}
 	watch->newest = kept->size;
@@ -88,14 +105,15 @@ static void keep(struct watch *watch, enum change_action action, const char *pat
 }
 
 static void tell_watches(struct node *node, const struct change *change, bool is_parent,
-			 const struct growing_path paths[2])
+			 const struct growing_path paths[2], const struct share *only)
 {
 	bool any = false;
 
 	list_each(at, &node->watches) {
 		struct watch *watch = container_of(at, struct watch, in_node);
 
-		if (!(watch->args.filter & change->filter) || !(is_parent || watch->args.recursive))
+		if (!(watch->args.filter & change->filter) ||
+		    !(is_parent || watch->args.recursive) || (only && watch->handle->share != only))
 			continue;
 		keep(watch, change->action, paths[0].start);
 		if (change->new_name)
@@ -106,7 +124,8 @@ static void tell_watches(struct node *node, const struct change *change, bool is
 		node_wake_waiters(node);
 }
 
-void watches_tell(struct files *files, const struct share *share, const struct change *change)
+static void tell_upwards(struct files *files, const struct share *share,
+			 const struct change *change, const struct share *only)
 {
 	struct growing_path paths[2];
 	struct file_id at = *change->parent;
@@ -124,11 +143,33 @@ void watches_tell(struct files *files, const struct share *share, const struct c
 		shard_lock(shard);
 		node = node_find(shard, &at);
 		if (node)
-			tell_watches(node, change, is_parent, paths);
+			tell_watches(node, change, is_parent, paths, only);
 		shard_unlock(shard);
 		if (!vfs_last_parent(share->export, &at, &at, name) || !prepend(&paths[0], name) ||
 		    !prepend(&paths[1], name))
 			return;
+	}
+}
+
+static void watches_tell(struct files *files, const struct share *share,
+			 const struct change *change)
+{
+	tell_upwards(files, share, change, NULL);
+}
+
+/* A local program may work where a share's clients are not allowed to look. */
+void watches_tell_of_outside(struct files *files, const struct change *change)
+{
+	for (size_t i = 0; atomic_load(&files->watches) && i < files->config->share_count; i++) {
+		struct share *share = &files->shares[i];
+		bool may_hear = atomic_load(&share->listeners) > 0 &&
+				!share_hides_directory(share, change->parent) &&
+				vfs_act_as(share->identity) == ST_OK &&
+				vfs_may_list(share->export, change->parent);
+
+		vfs_act_as_daemon();
+		if (may_hear)
+			tell_upwards(files, share, change, share);
 	}
 }
 
@@ -235,25 +276,70 @@ void watch_end(struct handle *handle)
 		return;
 	free(hand_over(watch).list);
 	list_remove(&watch->in_node);
+	atomic_fetch_sub(&handle->share->listeners, watch->hears_outside);
+	if (watch->hears_outside)
+		vfs_remove_listener(handle->node->files->vfs, &handle->node->id,
+				    watch->args.recursive);
 	atomic_fetch_sub(&handle->node->files->watches, 1);
 	handle->watch = NULL;
 	free(watch);
 }
 
+static enum status start_locked(struct handle *handle, const struct watch_args *args)
+{
+	struct files *files = handle->node->files;
+	struct watch *watch = calloc(1, sizeof(*watch));
+
+	if (!watch)
+		return ST_NO_MEMORY;
+	watch->args = *args;
+	watch->handle = handle;
+	watch->hears_outside = handle->share->config->local_access != LOCAL_NONE &&
+			       vfs_add_listener(files->vfs, &handle->node->id, args->recursive);
+	watch->is_armed = !watch->hears_outside;
+	atomic_fetch_add(&handle->share->listeners, watch->hears_outside);
+	handle->watch = watch;
+	list_append(&handle->node->watches, &watch->in_node);
+	atomic_fetch_add(&files->watches, 1);
+	return ST_OK;
+}
+
+/* Gives the shard's lock up meanwhile. Clients' changes are being kept already. */
+static enum status arm_locked(struct files_call *call, struct handle *handle)
+{
+	struct share *share = handle->share;
+	bool recursive = handle->watch->args.recursive;
+	enum backing backing;
+
+	if (!call->job->may_block) {
+		call_wait_on(call, handle->node); /* so that a later call is woken later */
+		return ST_WOULD_BLOCK;
+	}
+	shard_unlock(handle->node->shard);
+	backing = vfs_watch_for_listener(share->export, &handle->node->id, recursive);
+	if (backing == UNBACKED_NO_WATCH)
+		share_warn_once(share, backing);
+	shard_lock(handle->node->shard);
+	if (!handle->link)
+		return ST_BAD_HANDLE;
+	if (handle->watch->has_missed && backing != UNBACKED_CHANGING)
+		overflow(handle->watch);
+	handle->watch->is_armed = true;
+	handle->watch->has_missed = false;
+	return ST_OK;
+}
+
 static enum status take_locked(struct files_call *call, struct handle *handle,
 			       const struct watch_args *args, struct changes *changes)
 {
-	if (!handle->link)
-		return ST_BAD_HANDLE;
-	if (!handle->watch) {
-		handle->watch = calloc(1, sizeof(*handle->watch));
-		if (!handle->watch)
-			return ST_NO_MEMORY;
-		handle->watch->args = *args;
-		handle->watch->handle = handle;
-		list_append(&handle->node->watches, &handle->watch->in_node);
-		atomic_fetch_add(&call->files->watches, 1);
-	}
+	enum status st = handle->link ? ST_OK : ST_BAD_HANDLE;
+
+	if (st == ST_OK && !handle->watch)
+		st = start_locked(handle, args);
+	if (st == ST_OK && !handle->watch->is_armed)
+		st = arm_locked(call, handle);
+	if (st != ST_OK)
+		return st;
 	if (handle->watch->kept.size > 0 || handle->watch->kept.overflowed) {
 		*changes = hand_over(handle->watch);
 		return ST_OK;

@@ -18,7 +18,9 @@ void give_opened(struct step *step, const struct open_result *got)
 			 (got->grant_is_breaking ? TN_GRANT_IS_BREAKING : 0) |
 			 (got->name_is_covered ? TN_NAME_IS_COVERED : 0) |
 			 (got->size_may_lag ? TN_SIZE_MAY_LAG : 0) |
-			 (got->has_locks ? TN_HAS_LOCKS : 0),
+			 (got->has_locks ? TN_HAS_LOCKS : 0) |
+			 (got->is_unbacked ? TN_UNBACKED : 0) |
+			 (got->is_unleased ? TN_UNLEASED : 0),
 		.rights = got->rights,
 		.sequence = got->sequence,
 		.term = got->term,
@@ -84,6 +86,8 @@ enum status do_acquire(struct step *step)
 	*RESULT(step, acquired) = (tn_acquired){
 		.flags = (got.grant.is_breaking ? TN_GRANT_IS_BREAKING : 0) |
 			 (got.grant.has_locks ? TN_HAS_LOCKS : 0) |
+			 (got.grant.is_unbacked ? TN_UNBACKED : 0) |
+			 (got.grant.is_unleased ? TN_UNLEASED : 0) |
 			 (got.has_contents ? TN_HAS_CONTENTS : 0),
 		.rights = got.grant.rights,
 		.sequence = got.grant.sequence,

@@ -69,7 +69,7 @@ void nfs_put_handle(const struct nfs *nfs, struct rpc_writer *writer, const stru
 		handle.filesystem = htole64(file->id.filesystem);
 		handle.inode = htole64(file->id.inode);
 		handle.generation = htole64(file->id.generation);
-		files_note_handle(nfs->server->files, &file->id);
+		files_note_handle(nfs->server->files, file->export->access.share, &file->id);
 	}
 	writer->has_failed |= !sign(nfs, &handle);
 	writer_opaque(writer, &handle, sizeof(handle));

@@ -20,6 +20,7 @@ static const nt_status nt_statuses[] = {
 	[ST_NO_SPACE]          = NT_DISK_FULL,
 	[ST_QUOTA]             = NT_DISK_FULL,
 	[ST_TOO_BIG]           = NT_DISK_FULL,
+	[ST_SHARE_GONE]        = NT_IO_DEVICE_ERROR,
 	[ST_IO]                = NT_IO_DEVICE_ERROR,
 	[ST_INVALID]           = NT_INVALID_PARAMETER,
 	[ST_UNSUPPORTED]       = NT_NOT_SUPPORTED,

@@ -19,6 +19,7 @@ from proxy import Proxy  # noqa: E402
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "threaded: CI also runs it under ThreadSanitizer")
+    config.addinivalue_line("markers", "peeks: it reads the share to see what has not been sent")
     # A shell's background job ignores these, and so would the programs that tests send them to.
     for number in signal.SIGINT, signal.SIGQUIT, signal.SIGHUP:
         if signal.getsignal(number) == signal.SIG_IGN:
@@ -26,12 +27,14 @@ def pytest_configure(config):
 
 
 @pytest.fixture
-def start_server():
+def start_server(request):
     """Starts servers, with Server's arguments. Each must stop cleanly after the test."""
+    # Under a kernel lease, the very look would have the writes sent.
+    first = ["--set", "local-access=notify"] if request.node.get_closest_marker("peeks") else []
     with contextlib.ExitStack() as stack:
 
         def start(*arguments, **options):
-            server = Server(*arguments, **options)
+            server = Server(*first, *arguments, **options)
             stack.callback(server.discard)
             return server.start()
 

@@ -30,7 +30,7 @@ ANY, FILE, DIRECTORY = range(3)
 COMPLETE_IF_OPLOCKED, DELETE_ON_CLOSE, TEMPORARY, PLAIN_OPLOCK = 1, 2, 4, 8
 LASTING, UNDER_GRANT = 16, 32
 BREAK_IN_PROGRESS, GRANT_IS_BREAKING, NAME_IS_COVERED, SIZE_MAY_LAG = 1, 2, 4, 8
-HAS_CONTENTS, HAS_LOCKS, CHANGED_MEANWHILE = 16, 32, 64
+HAS_CONTENTS, HAS_LOCKS, CHANGED_MEANWHILE, UNBACKED = 16, 32, 64, 128
 UNLOCK, SHARED, EXCLUSIVE, UNLOCK_ALL = range(4)
 POSIX, WHOLE_FILE, WINDOWS, UNIT = range(4)
 ADDED, REMOVED, MODIFIED, RENAMED_FROM, RENAMED_TO = range(1, 6)
@@ -43,7 +43,7 @@ STATUSES = """ok not-found path-not-found exists access-denied read-only not-a-d
     quota-exceeded too-big io-error invalid unsupported no-memory too-many-open too-many-links
     no-xattr range stale bad-handle sharing-violation batch-break-underway delete-pending no-break
     revoked changed cancelled busy login-failed no-share overdue protocol-error in-use
-    locked not-locked cannot-delete timed-out deadlock lapsed uncertain""".split()
+    locked not-locked cannot-delete timed-out deadlock lapsed uncertain share-gone""".split()
 
 # Times are in nanoseconds.
 Id = namedtuple("Id", "filesystem inode generation")

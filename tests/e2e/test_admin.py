@@ -42,7 +42,7 @@ def test_status_clients_and_opens(server, client, other, ctl):
     assert table(ctl("opens")) == [{
         "ID": str(held.handle), "CLIENT": str(client.session.id), "USER": "tester", "ACCESS": "rw",
         "SHARING": "r", "OPLOCK": "batch", "BREAKING_TO": "-", "SHARE": "share", "PATH": "d/f",
-        "NAME": "-", "SEMAPHORE": "-"}]
+        "REFUSED": "-", "NAME": "-", "SEMAPHORE": "-"}]
     other.park(Op.rename("d", "e"))
     assert table(ctl("opens"))[0]["BREAKING_TO"] == "none"
     client.ack(client.notice())

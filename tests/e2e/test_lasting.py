@@ -45,12 +45,12 @@ def idle_grants(server):
     return server.admin("status")["grants_without_opens"]
 
 
-def test_every_type_of_file_can_be_held_without_a_descriptor(server, client, file):
+def test_every_type_of_file_can_be_held_and_only_h_takes_a_descriptor(server, client, file):
     client.run(Op.mkdir("d"), Op.symlink("l", "f"), Op.mknod("p", stat.S_IFIFO | 0o600))
     got = client.run(*(Op.acquire(name, RWH, room=9) for name in ("f", "d", "l", "p", "")))
     assert [(one.rights, one.data) for one in got] == [(RH, b"old")] + [(R, b"")] * 4
     status = server.admin("status")
-    assert (status["grants"], status["opens"], status["descriptors"]) == (5, 0, 0)
+    assert (status["grants"], status["opens"], status["descriptors"]) == (5, 0, 1)
     assert status["grants_without_opens"] == 5 == server.admin("clients")[0]["grants_without_opens"]
     assert "grants" in run("tenurectl", "--state", server.state, "clients").stdout.lower()
 

@@ -14,7 +14,7 @@ from library import (ASK_LEVEL1, ASK_LEVEL2, ASK_NONE, BATCH, CREATE, DENY_READ,
                      EXCLUSIVE, LEVEL1, LEVEL2, NO_CACHE, NONE, READ, TRUE_COMMIT, TRUNCATE, USUAL,
                      WRITE, Library)
 
-pytestmark = pytest.mark.threaded
+pytestmark = [pytest.mark.threaded, pytest.mark.peeks]
 
 
 def fails(code, call, *arguments):

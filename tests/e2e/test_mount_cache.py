@@ -9,6 +9,8 @@ import pytest
 from harness import wait_until
 from mounts import KIB, MIB, contents, export, exported, failing, opened, read_past_kernel
 
+pytestmark = pytest.mark.peeks
+
 # What a small read may fetch beyond the bytes that it asked for.
 BLOCKS = 256 * KIB
 

@@ -9,7 +9,7 @@ import pytest
 from harness import wait_until
 from mounts import MIB, contents, export, exported, failing, opened, read_past_kernel, tool
 
-pytestmark = pytest.mark.threaded
+pytestmark = [pytest.mark.threaded, pytest.mark.peeks]
 
 
 @pytest.fixture

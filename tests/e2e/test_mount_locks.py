@@ -1,38 +1,18 @@
 """fcntl, OFD and flock locks hold between mounts."""
 
-import contextlib
-import errno
 import fcntl
 import os
-import sqlite3
-import struct
 from fcntl import F_RDLCK, F_UNLCK, F_WRLCK
 
 import pytest
 
-from harness import PATIENCE, wait_until
+from harness import wait_until
+from locking import FLOCK, add_rows, database, lock
 from mounts import Interrupted, opened
 
 pytestmark = pytest.mark.threaded
 
-FLOCK = struct.Struct("hhqqi4x")
 every_kind = pytest.mark.parametrize("kind", ["posix", "ofd", "flock"])
-
-
-def lock(kind, file, mode, start=0, length=0, waits=False):
-    """Says whether it got the lock."""
-    try:
-        if kind == "flock":
-            how = {F_RDLCK: fcntl.LOCK_SH, F_WRLCK: fcntl.LOCK_EX, F_UNLCK: fcntl.LOCK_UN}[mode]
-            fcntl.flock(file, how if waits else how | fcntl.LOCK_NB)
-        else:
-            command = "F_" + "OFD_" * (kind == "ofd") + "SETLK" + "W" * waits
-            fcntl.fcntl(file, getattr(fcntl, command), FLOCK.pack(mode, 0, start, length, 0))
-    except OSError as error:
-        if error.errno not in (errno.EAGAIN, errno.EACCES):
-            raise
-        return False
-    return True
 
 
 class Locker:
@@ -215,16 +195,6 @@ def test_eight_contenders(a, b, agent, kind):
     for each in [agent().begin(count_under_lock, side / "f", kind, 25) for side in 4 * [a, b]]:
         each.result()
     assert (a / "f").read_bytes() == (b / "f").read_bytes() == b"200"
-
-
-def database(path):
-    return contextlib.closing(sqlite3.connect(path, timeout=PATIENCE, isolation_level=None))
-
-
-def add_rows(path, count):
-    with database(path) as db:
-        for _ in range(count):
-            db.execute("INSERT INTO log SELECT count(*), randomblob(3000) FROM log")
 
 
 @pytest.mark.parametrize("journal", ["delete", "wal"])

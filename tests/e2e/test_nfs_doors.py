@@ -108,7 +108,7 @@ def test_version_3_sees_the_size_of_what_an_smb_client_holds(v3, smb):
 def test_what_libtenure_holds_back_is_seen(server, nfs, library):
     holder = library(server)
     holder.write(holder.open("f"), b"held in memory", 0)
-    assert (server.root / "f").read_bytes() == b""
+    assert (server.root / "f").stat().st_size == 0
     file = nfs.find("f")
     assert nfs.getattr(file).size == 14 and nfs.read(file).data == b"held in memory"
 

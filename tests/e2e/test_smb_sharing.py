@@ -23,7 +23,7 @@ def test_smbclient_sees_what_a_native_client_has_not_written_yet(server, library
     holder = library(server)
     for name in "listed", "read":
         holder.write(holder.open(name), b"held in memory", 0)
-        assert (server.root / name).read_bytes() == b""
+        assert (server.root / name).stat().st_size == 0
     assert "held in memory" in smbclient(server, "get read -")
     assert re.search(r"listed +\w* +14 ", smbclient(server, "ls"))
 

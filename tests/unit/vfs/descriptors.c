@@ -47,6 +47,11 @@ static void an_evicted_file_opens_again_wherever_it_went(void)
 	CHECK_NUMBER(vfs_descriptors_in_use(vfs), DESCRIPTOR_BUDGET);
 }
 
+static enum vfs_need need_nothing(struct vfs_file *file)
+{
+	return VFS_NEEDS_NOTHING;
+}
+
 static void a_file_that_could_not_open_again_is_not_evicted(void)
 {
 	struct vfs_file *unlinked = open_new("unlinked"), *unreadable = open_new("unreadable");
@@ -55,7 +60,9 @@ static void a_file_that_could_not_open_again_is_not_evicted(void)
 	crowd();
 	CHECK_TEXT(read_through(unlinked), "unlinked");
 	CHECK_TEXT(read_through(unreadable), "unreadable");
-	CHECK(vfs_file_destroy_may_block(unlinked));
+	CHECK_STATUS(vfs_file_trim(unlinked, false, need_nothing), ST_WOULD_BLOCK);
+	CHECK_OK(vfs_file_trim(unlinked, true, need_nothing));
+	CHECK(!vfs_file_is_open(unlinked));
 }
 
 static void keeping_brings_an_evicted_file_back_for_good(void)
