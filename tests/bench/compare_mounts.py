@@ -108,16 +108,16 @@ MEASUREMENTS = {
     "read-tree-cold": Measurement("files", 1.5, read_tree, "tree"),
     "read-tree-warm": Measurement("files", 2.5, read_tree, "tree", read_tree),
     "stat-tree-warm": Measurement("files", 3, stat_tree, "tree", read_tree),
-    "read-big-cold": Measurement("MiB", 1, read_big, "big"),
-    "read-big-warm": Measurement("MiB", 8, read_big, "big", read_big),
-    "read-4k-warm": Measurement("reads", 15, read_pages, "big", read_big),
+    "read-big-cold": Measurement("MiB", 1, read_big, "large"),
+    "read-big-warm": Measurement("MiB", 8, read_big, "large", read_big),
+    "read-4k-warm": Measurement("reads", 15, read_pages, "large", read_big),
     "create-tree": Measurement("files", 1, create_tree,
                                sizes={f"/{name}": len(PAGE) for name in names_in_tree(FILES)}),
     "write-big": Measurement("MiB", 1, write_big, sizes={"": BIG_MIB << 20}),
     "open-append-close": Measurement("lines", 1.5, append_lines, sizes={"": LINES * len(LINE)}),
     "read-tree-cold-10ms": Measurement("files", 20, read_tree, "far", round_trip=0.010),
 }
-SOURCES = {"tree": create_tree, "far": lambda top: create_tree(top, FAR_FILES), "big": write_big}
+SOURCES = {"tree": create_tree, "far": lambda top: create_tree(top, FAR_FILES), "large": write_big}
 
 
 @contextlib.contextmanager

@@ -16,10 +16,13 @@ bench-mount: all
 bench-nfs: all tests/bin/bench-nfs-load
 	$(srcdir)/tests/bench/compare_nfs.py $(abs_builddir) $(BENCH)
 
+bench-local: all tests/bin/bench-load tests/bin/bench-nfs-load
+	$(srcdir)/tests/bench/compare_local.py $(abs_builddir) $(BENCH)
+
 bench-locks: all tests/bin/bench-load
 	$(srcdir)/tests/bench/locks.py $(abs_builddir)
 
 bench-restart: all tests/bin/bench-load
 	$(srcdir)/tests/bench/restart.py $(abs_builddir)
 
-.PHONY: bench bench-mount bench-nfs bench-locks bench-restart
+.PHONY: bench bench-mount bench-nfs bench-local bench-locks bench-restart
