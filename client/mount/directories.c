@@ -14,6 +14,7 @@ enum {
 /* The kernel makes one call at a time on it. */
 struct reader {
 	struct listing *listing;
+	struct list link;
 };
 
 struct page {
@@ -24,23 +25,41 @@ struct page {
 	size_t size, room;
 };
 
+static void reader_free(struct mount *mount, struct reader *reader)
+{
+	pthread_mutex_lock(&mount->readers_lock);
+	list_remove(&reader->link);
+	pthread_mutex_unlock(&mount->readers_lock);
+	cache_release_listing(reader->listing);
+	free(reader);
+}
+
+void release_all_directories(struct mount *mount)
+{
+	list_each_safe(at, &mount->readers)
+		reader_free(mount, container_of(at, struct reader, link));
+}
+
 static void on_opendir(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *info)
 {
 	struct reader *reader = calloc(1, sizeof(*reader));
+	struct mount *mount = mount_of(request);
 
-	info->fh = (uintptr_t)reader;
-	if (!reader)
+	if (!reader) {
 		reply_status(request, ST_NO_MEMORY);
-	else if (fuse_reply_open(request, info) != 0)
-		free(reader);
+		return;
+	}
+	pthread_mutex_lock(&mount->readers_lock);
+	list_append(&mount->readers, &reader->link);
+	pthread_mutex_unlock(&mount->readers_lock);
+	info->fh = (uintptr_t)reader;
+	if (fuse_reply_open(request, info) != 0)
+		reader_free(mount, reader);
 }
 
 static void on_releasedir(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *info)
 {
-	struct reader *reader = pointer_from(info->fh);
-
-	cache_release_listing(reader->listing);
-	free(reader);
+	reader_free(mount_of(request), pointer_from(info->fh));
 	reply_status(request, ST_OK);
 }
 

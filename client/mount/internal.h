@@ -4,10 +4,12 @@
 #define FUSE_USE_VERSION 312
 
 #include <fuse_lowlevel.h>
+#include <pthread.h>
 #include <stdatomic.h>
 
 #include "client/cache/cache.h"
 #include "client/mount/mount.h"
+#include "util/list.h"
 
 struct mount {
 	const struct mount_options *options;
@@ -19,6 +21,8 @@ struct mount {
 	uid_t uid;
 	gid_t gid;
 	atomic_bool is_daemon, is_ending;
+	pthread_mutex_t readers_lock;
+	struct list readers; /* open directories */
 
 	/* What the kernel can do */
 	atomic_bool expires_names, maps_direct_files;
@@ -105,5 +109,8 @@ void daemon_detach(int ready_fd);
 
 /* To standard error, or in the daemon to the system's log. */
 void mount_complain(void *context, const char *text);
+
+/* Once no request is being served. An unmount drops the releases that were still queued. */
+void release_all_directories(struct mount *mount);
 
 #endif

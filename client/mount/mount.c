@@ -221,6 +221,7 @@ static enum exit_code end_session(struct mount *mount, bool has_served)
 		cache_status(mount->session, &status);
 		cache_limit_patience(mount->session, LAST_WAIT_MS);
 	}
+	release_all_directories(mount);
 	result = tenure_free(mount->session);
 	if (result < 0)
 		mount_complain(mount, tenure_error());
@@ -242,6 +243,8 @@ enum exit_code mount_run(const struct mount_options *options, struct settings *s
 	bool has_served = false;
 	int ready_fd = -1;
 
+	pthread_mutex_init(&mount.readers_lock, NULL);
+	list_init(&mount.readers);
 	if (!point || options->is_fake ||
 	    (!options->stays_in_foreground && !daemon_fork(&ready_fd, &code))) {
 		free(point);

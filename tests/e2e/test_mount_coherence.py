@@ -8,6 +8,7 @@ import errno
 import mmap
 import os
 import random
+import signal
 import stat
 from pathlib import Path
 
@@ -321,6 +322,14 @@ def test_a_removed_directory_that_is_open_has_attributes(a):
     with opened(a / "d", os.O_RDONLY) as directory:
         (a / "d").rmdir()
         assert stat.S_ISDIR(os.fstat(directory).st_mode) and os.fstat(directory).st_nlink == 0
+
+
+def test_a_directory_that_is_never_released_is_freed(a):
+    """LeakSanitizer is the judge, when the mount ends."""
+    (a / "f").touch()
+    with os.scandir(a) as entries:
+        assert next(entries).name == "f"
+        a.stop(by_signal=signal.SIGTERM)
 
 
 def write_and_check_page(top):
